@@ -1,0 +1,45 @@
+"""Where tracking starts when the data hold no acquired estimate."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from .blocks import to_blocks, to_form
+from .dataset import system_of
+from .errors import InputError
+from .system import System
+
+
+def starting_point(
+    data: xr.Dataset, system: System | None = None, *, coordinated: bool = False
+) -> tuple[xr.Dataset, System]:
+    """The data with an `h0`, and their system.
+
+    Without `h0`, slot 0 is the stationary prior: zero mean, and P0 the channels' covariance.
+    That draws a warning if activity is unknown and two devices have the same parameters.
+    """
+    if "y" not in data:
+        raise InputError("The data have no y, the received pilots. Add y (slot, antenna).")
+    system = system_of(data, system)
+    if "h0" in data:
+        return data, system
+    model = to_blocks(system)
+    if not model.stationary.all():
+        raise InputError(
+            "The data have no h0, and the system has no stationary prior to start from. "
+            "Add h0 (device, antenna), or give a stable A and a nonzero Q."
+        )
+    per_device = [np.moveaxis(x, 2, 0) for x in (model.transition, model.process_noise)]
+    traits = np.hstack([x.reshape(system.devices, -1) for x in (*per_device, model.activity)])
+    if not coordinated and len({row.tobytes() for row in traits}) < system.devices:
+        warnings.warn(
+            "The data have no h0 and some devices have the same parameters, so the pilots cannot "
+            "tell them apart and their tracks may be exchanged. Add h0, or track with q.",
+            stacklevel=3,
+        )
+    h0 = np.zeros((system.devices, system.antennas))
+    prior = system.replace(initial_covariance=to_form(model.channel_covariance))
+    return data.assign(h0=(("device", "antenna"), h0)), prior

@@ -1,0 +1,167 @@
+"""A system as G independent blocks, each a covariance of d rows shared by m columns of the mean.
+
+    structure   G  d  m
+    isotropic   1  1  M    every parameter is a multiple of the identity
+    per-mode    M  1  1    every parameter is diagonal in the system's basis
+    dense       1  M  1    anything else
+
+With p lags, a device's state in one block is its last p channels: p d rows, newest first.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .errors import InputError, require_memory, suggestion
+from .stationary import covariance_root, initial_lags
+from .system import System
+
+Structure = Literal["isotropic", "per-mode", "dense"]
+STRUCTURES: tuple[Structure, ...] = get_args(Structure)
+_MATRICES = ("transition", "process_noise", "initial_covariance", "noise")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BlockModel:
+    """A system's parameters in block form, as a pytree. A slot axis T of length 1 is constant.
+
+    A field called `x_root` is a matrix F with F F^H = x. The model draws with those.
+    """
+
+    transition: Inexact[Array, "T G K p d d"]
+    process_noise: Inexact[Array, "T G K d d"]
+    noise: Inexact[Array, "T G d d"]
+    activity: Float[Array, " K"]
+    # Given h0, the state at slot 0 has mean `initial_gain h0` and this covariance.
+    initial_gain: Inexact[Array, "G K pd d"]
+    initial_covariance: Inexact[Array, "G K pd pd"]
+    # The covariance of a channel before acquisition: stationary if there is one, else I.
+    channel_covariance: Inexact[Array, "G K d d"]
+    stationary: Array
+    process_root: Inexact[Array, "T G K d d"]
+    noise_root: Inexact[Array, "T G d d"]
+    initial_root: Inexact[Array, "G K pd pd"]
+    acquisition_root: Inexact[Array, "G K d d"]
+    basis: Inexact[Array, "M M"] | None
+    antennas: int = dataclasses.field(metadata={"static": True})
+    complex_valued: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def devices(self) -> int:
+        return self.transition.shape[2]
+
+    @property
+    def lags(self) -> int:
+        return self.transition.shape[3]
+
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        """(G, d, m), whose product is M."""
+        blocks, rows = self.transition.shape[1], self.transition.shape[-1]
+        return blocks, rows, self.antennas // (blocks * rows)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of channels, at JAX's current precision."""
+        return jnp.result_type(complex if self.complex_valued else float)
+
+    def split(self, vectors: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch G d m"]:
+        """From antenna coordinates to blocks."""
+        vectors = jnp.asarray(vectors, self.dtype)
+        if self.basis is not None:
+            vectors = vectors @ self.basis.conj()
+        return vectors.reshape(*vectors.shape[:-1], *self.layout)
+
+    def join(self, blocks: Inexact[Array, "*batch G d m"]) -> Inexact[Array, "*batch M"]:
+        """From blocks to antenna coordinates."""
+        vectors = blocks.reshape(*blocks.shape[:-3], self.antennas)
+        return vectors if self.basis is None else vectors @ self.basis.T
+
+
+def at_slot(parameter: Inexact[Array, "T *rest"], slot: Int[Array, ""] | int) -> Array:
+    """A parameter's value for row `slot` of y."""
+    return jnp.asarray(parameter)[0 if len(parameter) == 1 else slot]
+
+
+def to_form(blocks: Inexact[Array, "G K d d"]) -> Inexact[Array, "K ..."]:
+    """Per-device blocks in the form of a parameter: (K), (K, M) diagonal or (K, M, M)."""
+    if blocks.shape[-1] > 1:
+        return blocks[0]
+    variances = blocks[..., 0, 0].real
+    return variances[0] if len(variances) == 1 else variances.T
+
+
+def structure_of(system: System) -> Structure:
+    """The cheapest structure that holds the system, judged by values and not by shapes."""
+    return STRUCTURES[max(_simplest(system, name)[1] for name in _MATRICES)]
+
+
+def to_blocks(system: System, structure: Structure | None = None) -> BlockModel:
+    """The block form of `system`, in its cheapest structure or in a more general one."""
+    cheapest = structure_of(system)
+    structure = structure or cheapest
+    if structure not in STRUCTURES:
+        raise InputError(f"Unknown structure {structure!r}. {suggestion(structure, STRUCTURES)}")
+    rank = STRUCTURES.index(structure)
+    if rank < STRUCTURES.index(cheapest):
+        raise InputError(f"This system is not {structure}. Use the {cheapest} structure.")
+    if structure == "dense":
+        entries = system.devices * (system.lags * system.antennas) ** 2
+        require_memory(160 * entries, "The dense form of this system", "Use fewer antennas.")
+
+    A, Q, P0, R = (_blocks(*_simplest(system, name), rank, system.antennas) for name in _MATRICES)
+    A, Q, P0, R = np.moveaxis(A, 0, 3), Q[0], P0[0, 0], R[0, :, :, 0]
+    start = initial_lags(A[0], Q[0], P0)
+    fields: dict[str, Any] = {
+        "transition": A,
+        "process_noise": Q,
+        "noise": R,
+        "activity": np.broadcast_to(system.activity, system.devices).copy(),
+        "initial_gain": start.gain,
+        "initial_covariance": start.covariance,
+        "channel_covariance": start.channel_covariance,
+        "stationary": start.stationary,
+        "process_root": covariance_root(Q),
+        "noise_root": covariance_root(R),
+        "initial_root": covariance_root(start.covariance),
+        "acquisition_root": covariance_root(start.channel_covariance - P0),
+        "basis": None if structure == "isotropic" else system.basis,
+    }
+    return BlockModel(**fields, antennas=system.antennas, complex_valued=system.complex_valued)
+
+
+def _simplest(system: System, name: str) -> tuple[Inexact[np.ndarray, "p T K ..."], int]:
+    """A parameter with the fewest antenna axes that hold it (0, 1 or 2), and that number."""
+    array, axes = getattr(system, name), system.axes(name)
+    for position, axis in enumerate(("lag", "slot", "device")):
+        if axis not in axes:
+            array = np.expand_dims(array, position)
+    if array.ndim == 5:
+        diagonal = np.diagonal(array, axis1=-2, axis2=-1)
+        if np.count_nonzero(diagonal) == np.count_nonzero(array):
+            array = diagonal
+    if array.ndim == 4 and np.all(array == array[..., :1]):
+        array = array[..., 0]
+    if name != "noise":
+        array = np.broadcast_to(array, (*array.shape[:2], system.devices, *array.shape[3:]))
+    return array, array.ndim - 3
+
+
+def _blocks(
+    array: Inexact[np.ndarray, "p T K ..."], rank: int, target: int, antennas: int
+) -> Inexact[np.ndarray, "p T G K d d"]:
+    """Widen a parameter from `rank` antenna axes to `target`, and lay it out in blocks."""
+    if rank == 0 < target:
+        array = np.repeat(array[..., None], antennas, axis=-1)
+    if rank < 2 == target:
+        array = array[..., None] * np.eye(antennas)
+    if target == 1:
+        return np.moveaxis(array, -1, 2)[..., None, None].copy()
+    return (array[:, :, None] if target == 2 else array[:, :, None, :, None, None]).copy()

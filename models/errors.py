@@ -1,0 +1,48 @@
+"""How bad input, and jobs that cannot fit, are refused."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+class InputError(ValueError):
+    """Bad input, or a job that cannot fit. The message names the cause and the cure."""
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def available_memory() -> int:
+    """Bytes that a job may take, within the container's limit where there is one."""
+    free = psutil.virtual_memory().available
+    try:
+        return min(free, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def require_memory(size: float, job: str, cure: str) -> None:
+    """Refuse `job` if it needs more than the available memory; `size` is in bytes."""
+    free = available_memory()
+    if size > free:
+        raise InputError(
+            f"{job} needs about {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB is free. {cure}"
+        )
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."

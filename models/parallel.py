@@ -1,0 +1,43 @@
+"""Independent pieces of work, spread over this machine's cores in double precision."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+# Called with the work done and the work in all, in any one unit.
+Progress = Callable[[int, int], None]
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def in_parallel(
+    work: Callable[[Piece], Result], pieces: Iterable[Piece], workers: int | None = None
+) -> list[Result]:
+    """Map `work` over threads, which compiled code and NumPy's copies do not hold back."""
+
+    def in_float64(piece: Piece) -> Result:
+        # JAX's precision is set for each thread apart.
+        with jax.enable_x64(True):
+            return work(piece)
+
+    pieces = list(pieces)
+    workers = min(workers or cores(), len(pieces))
+    if workers <= 1:
+        return [in_float64(piece) for piece in pieces]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(in_float64, pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)
