@@ -1,0 +1,45 @@
+"""Factorisations of stacks of matrices, safe to run side by side.
+
+JAX's CPU kernels spread a stack over XLA's thread pool and wait for it from inside that pool.
+With as many such calls in flight as there are cores, nothing is left to do the work and the
+process hangs. So a stack goes to LAPACK one matrix at a time, under `vmap` too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact
+
+
+def one_at_a_time(function: Callable[..., Any], *stacks: Inexact[Array, "*batch a b"]) -> Any:
+    """Map a function of matrices over stacks with the same leading axes."""
+    batch = stacks[0].shape[:-2]
+    flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+    results = jax.vmap(sequential_vmap(function))(*flat)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), results)
+
+
+def whiten(
+    S: Inexact[Array, "*batch d d"], vectors: Inexact[Array, "*batch d m"]
+) -> tuple[Inexact[Array, "*batch d m"], Float[Array, "*batch"]]:
+    """L^-1 `vectors` for S = L L^H, and log det S."""
+    if S.shape[-1] == 1:
+        return vectors * jax.lax.rsqrt(S.real), jnp.log(S.real[..., 0, 0])
+    return one_at_a_time(_whiten, S, vectors)
+
+
+def whitener(S: Inexact[Array, "*batch d d"]) -> tuple[Array, Float[Array, "*batch"]]:
+    """W with W^H W = S^-1, and log det S."""
+    dtype = float if S.shape[-1] == 1 else S.dtype
+    return whiten(S, jnp.broadcast_to(jnp.eye(S.shape[-1], dtype=dtype), S.shape))
+
+
+def _whiten(S: Inexact[Array, "d d"], vectors: Inexact[Array, "d m"]) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(S, symmetrize_input=False)
+    return solve_triangular(root, vectors, lower=True), 2 * jnp.log(jnp.diag(root).real).sum()

@@ -1,0 +1,77 @@
+"""What a tracker is: two pure functions, `init` and `step`, over a state of its own choosing."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Float, Inexact
+
+
+class Observation(NamedTuple):
+    """What a tracker gets in one slot. A `y` of NaN is a slot with no observation.
+
+    `q` and `y_idle` are None unless the tracker names them in `needs`.
+    """
+
+    y: Inexact[Array, " M"]
+    q: Float[Array, " K"] | None = None
+    y_idle: Inexact[Array, " M"] | None = None
+
+
+class Estimate(NamedTuple):
+    """What a tracker says after one slot. Only `h_mean` is required.
+
+    Attributes:
+        h_mean: the filtered estimate, in antenna coordinates.
+        h_mse: the trace of the tracker's own covariance, for each device.
+        q_prob: its belief or decision on activity.
+        log_lik: log p(y given the past), as it sees it; 0 with no observation.
+        h_cov: each device's covariance in the system's basis, in the form of a parameter:
+            (K) times the identity, (K, M) diagonal, or (K, M, M).
+        collapse: for a particle filter, the relative variance that resampling gave `log_lik`.
+    """
+
+    h_mean: Inexact[Array, "K M"]
+    h_mse: Float[Array, " K"] | None = None
+    q_prob: Float[Array, " K"] | None = None
+    log_lik: Float[Array, ""] | None = None
+    h_cov: Inexact[Array, "K ..."] | None = None
+    collapse: Float[Array, ""] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Tracker:
+    """A tracker for one system.
+
+    Attributes:
+        init: `init(h0)` gives the state at slot 0, from the (K, M) acquired estimates.
+        step: `step(state, observation)` predicts, corrects, and gives `(state, estimate)`.
+        needs: which of "q" and "y_idle" it reads. Reading "q" makes it coordinated.
+        jit: whether JAX may trace the two functions. If not, they run in a Python loop on NumPy
+            arrays.
+        make_room: for a state that grows. `make_room(state, slots)` runs outside of compiled
+            code, and gives an equivalent state that is just large enough for `slots` more steps.
+    """
+
+    init: Callable[[Any], Any]
+    step: Callable[[Any, Observation], tuple[Any, Estimate]]
+    needs: tuple[str, ...] = ()
+    jit: bool = False
+    make_room: Callable[[Any, int], Any] | None = None
+
+
+def bind(function: Callable[..., Any], *arrays: Any, **settings: Any) -> Callable[..., Any]:
+    """Fix arguments so that new `arrays` of the same shapes reuse compiled code."""
+    return jax.tree_util.Partial(_with_settings(function, tuple(settings.items())), *arrays)
+
+
+@functools.cache
+def _with_settings(
+    function: Callable[..., Any], settings: tuple[tuple[str, Any], ...]
+) -> Callable[..., Any]:
+    # JAX knows a function by its identity, so equal settings must give the same object.
+    return lambda *arguments: function(*arguments, **dict(settings))

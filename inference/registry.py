@@ -1,0 +1,103 @@
+"""Trackers by name, and the forms in which users give their own."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from ..models.blocks import Structure, to_blocks
+from ..models.errors import InputError, suggestion
+from ..models.system import System
+from .interface import Tracker
+from .trackers import (
+    coordinated,
+    decisions,
+    ergodic,
+    exact_pdaf,
+    hypotheses,
+    linear,
+    particle,
+    pdaf,
+)
+
+# A name, a `Tracker`, an (init, step) pair, an object with both, or a function of the system
+# that returns any of those.
+TrackerLike = str | Tracker | tuple[Any, Any] | Callable[..., Any]
+
+_BUILDERS: dict[str, Callable[..., Tracker]] = {
+    "jc-kf": coordinated.jc_kf,
+    "ci-kf": coordinated.ci_kf,
+    "bp-kf": coordinated.bp_kf,
+    "ergodic": ergodic.ergodic,
+    "optimal": hypotheses.optimal,
+    "gnn": hypotheses.gnn,
+    "mht": hypotheses.mht,
+    "pdaf": exact_pdaf.pdaf,
+    "gnn-discard": hypotheses.gnn_discard,
+    "mht-discard": hypotheses.mht_discard,
+    "pdaf-discard": exact_pdaf.pdaf_discard,
+    "soft-ls": decisions.soft_ls,
+    "hard-ls": decisions.hard_ls,
+    "ml": decisions.maximum_likelihood,
+    "map": decisions.maximum_posterior,
+    "pdaf-fast": pdaf.pdaf_fast,
+    "lmmse": linear.lmmse,
+    "particle": particle.particle,
+}
+TRACKERS: tuple[str, ...] = tuple(_BUILDERS)
+
+
+def make_tracker(
+    tracker: TrackerLike,
+    system: System,
+    *,
+    slots: int | None = None,
+    structure: Structure | None = None,
+    **options: Any,
+) -> Tracker:
+    """The `init` and `step` of a tracker for `system`. They compute at JAX's current precision.
+
+    Args:
+        tracker: a name from `TRACKERS`; or your own, as a `Tracker`, an (init, step) pair, an
+            object with those two methods, or a function of the system that returns one of them.
+        system: what it assumes.
+        slots: the most steps that it will take. `optimal` needs this; `pdaf` is smaller with it.
+        structure: "isotropic", "per-mode" or "dense". The default is the cheapest that fits.
+        options: the tracker's own, such as `hypotheses` for `mht`.
+    """
+    if not isinstance(tracker, str):
+        return _users_tracker(tracker, system, options)
+    if tracker not in _BUILDERS:
+        raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, TRACKERS)}")
+    parameters = inspect.signature(_BUILDERS[tracker]).parameters
+    known = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
+    for option in options.keys() - known:
+        cure = suggestion(option, known) if known else "It takes none."
+        raise InputError(f"{tracker} has no option {option!r}. {cure}")
+    context = {"model": to_blocks(system, structure), "system": system, "slots": slots}
+    return _BUILDERS[tracker](**{k: v for k, v in context.items() if k in parameters}, **options)
+
+
+def tracker_name(tracker: TrackerLike) -> str:
+    """What tables and files call a tracker."""
+    return tracker if isinstance(tracker, str) else getattr(tracker, "__name__", "custom")
+
+
+def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:
+    if callable(tracker):
+        tracker = tracker(system, **options)
+    elif options:
+        raise InputError(f"A tracker that is already built takes no options: {', '.join(options)}.")
+    if isinstance(tracker, tuple) and len(tracker) == 2 and all(map(callable, tracker)):
+        tracker = Tracker(*tracker)
+    if not (hasattr(tracker, "init") and hasattr(tracker, "step")):
+        raise InputError(
+            f"A {type(tracker).__name__} is not a tracker. Give a function of the system that "
+            "returns inference.Tracker(init, step)."
+        )
+    if not isinstance(tracker, Tracker):
+        tracker = Tracker(tracker.init, tracker.step, tuple(getattr(tracker, "needs", ())))
+    if not set(tracker.needs) <= {"q", "y_idle"}:
+        raise InputError(f"A tracker can need only 'q' and 'y_idle', not {tracker.needs}.")
+    return tracker

@@ -1,0 +1,1 @@
+"""One file for each family of trackers. Each public function builds a `Tracker`."""

@@ -1,0 +1,120 @@
+"""The likelihood of many patterns under one belief, and the moments of their mixture.
+
+Pattern q predicts y ~ N(sum_k q[k] m[k], S) with S = sum_kl q[k] q[l] P[k,l] + R. Where blocks
+have one row, every residual's energy follows from the Gram matrix of the means and y, so a
+further pattern costs K^2 a block, whatever the number of columns.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .factoring import whiten, whitener
+from .gaussian import (
+    Gaussian,
+    Pilot,
+    adjoint,
+    energy,
+    flatten,
+    log_density,
+    unflatten,
+)
+
+
+class Forecast(NamedTuple):
+    """All that the likelihood of a pattern needs. `vectors` are the K means, then y."""
+
+    pilot: Pilot
+    vectors: Inexact[Array, "G K+1 d m"]
+    cov: Inexact[Array, "G K d K d"]
+    gram: Inexact[Array, "G K+1 K+1"]
+
+
+def forecast(belief: Gaussian, pilot: Pilot) -> Forecast:
+    vectors = jnp.concatenate([belief.mean[:, :, 0], pilot.y[:, None]], axis=1)
+    rows = vectors.reshape(*vectors.shape[:2], -1)
+    gram = rows * adjoint(rows) if rows.shape[-1] == 1 else rows @ adjoint(rows)
+    return Forecast(pilot, vectors, belief.cov[:, :, 0, :, :, 0], gram)
+
+
+def log_likelihoods(view: Forecast, patterns: Float[Array, "H K"]) -> Float[Array, " H"]:
+    """log p(y | q) for each pattern; 0 with no observation."""
+    if view.vectors.shape[2] == 1:
+        S, residual_energy = scalar_innovations(view, patterns)
+        return scalar_log_likelihoods(view.pilot, S, residual_energy)
+    white, log_det = whiten(*_matrix_innovations(view, patterns))
+    return log_density(view.pilot, energy(white).sum(axis=(0, 2, 3)), log_det.sum(axis=0))
+
+
+def scalar_innovations(
+    view: Forecast, patterns: Float[Array, "H K"]
+) -> tuple[Float[Array, "G H"], Float[Array, "G H"]]:
+    """S and the residual's energy, where blocks have one row."""
+    S = _quadratic(view.cov[:, :, 0, :, 0].real, patterns) + view.pilot.noise[:, 0].real
+    return S, _quadratic(view.gram.real, _residual_rows(patterns))
+
+
+def scalar_log_likelihoods(
+    pilot: Pilot, S: Float[Array, "G H"], residual_energy: Float[Array, "G H"]
+) -> Float[Array, " H"]:
+    return log_density(pilot, (residual_energy / S).sum(axis=0), jnp.log(S).sum(axis=0))
+
+
+def moment_match(
+    belief: Gaussian, view: Forecast, patterns: Float[Array, "H K"], weights: Float[Array, " H"]
+) -> Gaussian:
+    """The mean and covariance of the patterns' posteriors, mixed with `weights`.
+
+    With C the covariance of the state with the newest channels, and B the pattern's matrix,
+
+        D = sum_q w B^T S^-1 r              W = sum_q w B^T S^-1 (r r^H - S) S^-1 B
+        m <- m + C D                        P <- P + C (W - D D^H) C^H
+
+    Outer products are averaged over the columns that share P, and none spans two blocks. So the
+    result is exact for one dense block, and otherwise its projection onto the structure.
+    """
+    blocks, _, rows, columns = view.vectors.shape
+    mean, cov = flatten(belief)
+    C = belief.cov[..., 0, :].reshape(blocks, cov.shape[1], -1)
+    if rows == 1:
+        S, residual_energy = scalar_innovations(view, patterns)
+        mixing = jnp.einsum("gh,hk,hl->gkl", weights / S, patterns, _residual_rows(patterns))
+        spread = weights * (residual_energy / S / columns - 1) / S
+        W = jnp.einsum("gh,hk,hl->gkl", spread, patterns, patterns)
+        W = W - mixing @ view.gram @ adjoint(mixing) / columns
+        shift = (C @ mixing) @ view.vectors[:, :, 0]
+    else:
+        S, residuals = _matrix_innovations(view, patterns)
+        root, _ = whitener(S)
+        precision = adjoint(root) @ root
+        scores = precision @ residuals
+        D = jnp.einsum("hk,ghdm->gkdm", weights[:, None] * patterns, scores)
+        D = D.reshape(blocks, -1, columns)
+        terms = scores @ adjoint(scores) / columns - precision
+        W = jnp.einsum("hkl,ghde->gkdle", weights[:, None, None] * _pairs(patterns), terms)
+        W = W.reshape(blocks, C.shape[-1], -1) - D @ adjoint(D) / columns
+        shift = C @ D
+    return unflatten(belief, mean + shift, cov + C @ W @ adjoint(C))
+
+
+def _pairs(rows: Float[Array, "H K"]) -> Float[Array, "H K K"]:
+    return rows[:, :, None] * rows[:, None, :]
+
+
+def _residual_rows(patterns: Float[Array, "H K"]) -> Float[Array, "H K+1"]:
+    """The coefficients of y - sum_k q[k] m[k] on a forecast's vectors."""
+    return jnp.concatenate([-patterns, jnp.ones((len(patterns), 1))], axis=1)
+
+
+def _quadratic(matrices: Float[Array, "G K K"], rows: Float[Array, "H K"]) -> Float[Array, "G H"]:
+    return matrices.reshape(len(matrices), -1) @ _pairs(rows).reshape(len(rows), -1).T
+
+
+def _matrix_innovations(
+    view: Forecast, patterns: Float[Array, "H K"]
+) -> tuple[Inexact[Array, "G H d d"], Inexact[Array, "G H d m"]]:
+    S = jnp.einsum("hkl,gkdle->ghde", _pairs(patterns), view.cov) + view.pilot.noise[:, None]
+    return S, jnp.einsum("hk,gkdm->ghdm", _residual_rows(patterns), view.vectors)
