@@ -1,0 +1,84 @@
+"""The flags that commands share. A flag beats `--model`, which beats the data file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ..models import System
+
+
+def _flag(text: str, default: str | bool = False) -> Any:
+    return typer.Option(help=text, show_default=default, rich_help_panel="System")
+
+
+Devices = Annotated[int | None, _flag("Devices on the pilot, K.", "6")]
+Antennas = Annotated[int | None, _flag("Antennas, M.", "16")]
+Rho = Annotated[float | None, _flag("Correlation from one slot to the next.", "0.95")]
+Activity = Annotated[float | None, _flag("Probability that a device sends.", "(K-1)/K")]
+Noise = Annotated[float | None, _flag("Noise variance at an antenna.", "1")]
+Model = Annotated[Path | None, _flag("A file that holds a system, such as `fit` writes.")]
+Slots = Annotated[int | None, typer.Option(help="Slots after the acquisition, T.")]
+Runs = Annotated[int | None, typer.Option(help="Independent runs.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same runs.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
+
+
+def choose_system(
+    data: xr.Dataset | None = None,
+    model: Path | None = None,
+    *,
+    devices: int | None = None,
+    antennas: int | None = None,
+    rho: float | None = None,
+    activity: float | None = None,
+    noise: float | None = None,
+) -> System:
+    """The system of `model`, else of `data`, else the paper's, with the flags that were given.
+
+    `rho` replaces the dynamics by AR(1), and keeps each device's power.
+    """
+    import numpy as np
+
+    from .. import models
+    from ..models.blocks import to_blocks, to_form
+    from ..models.dataset import SYSTEM_VARIABLES
+
+    source = data if model is None else models.load(model)
+    sizes = {} if data is None else data.sizes
+    changes: dict[str, Any] = {"activity": activity, "noise": noise}
+    changes = {name: value for name, value in changes.items() if value is not None}
+    if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
+        if data is not None:
+            from .output import notify
+
+            notify("note", "The data carry no system, so the paper's is assumed, with your flags.")
+        if rho is not None:
+            changes["rho"] = rho
+        system = models.paper_system(
+            sizes.get("device", 6) if devices is None else devices,
+            sizes.get("antenna", 16) if antennas is None else antennas,
+            **changes,
+        )
+    else:
+        # A file that holds parameters alone may leave the sizes to the data.
+        for axis, size in (("device", devices), ("antenna", antennas)):
+            if size is None and axis not in source.sizes and f"{axis}s" not in source.attrs:
+                size = sizes.get(axis)
+            if size is not None:
+                changes[f"{axis}s"] = size
+        if rho is not None:
+            paper = models.paper_system(rho=rho)
+            dynamics = {"transition": rho, "lags": 1, "process_noise": paper.process_noise}
+            if "A" in source and "Q" in source:
+                blocks = to_blocks(models.system_of(source, **changes))
+                power = np.asarray(to_form(blocks.channel_covariance))
+                dynamics["process_noise"] = paper.process_noise * power
+            changes.update(dynamics)
+        system = models.system_of(source, **changes)
+    return system if data is None else models.system_of(data, system)

@@ -1,0 +1,72 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that prints users' text as it is, and does not fold lines for a pipe."""
+    plain = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not plain.is_terminal:
+        plain.width = 200
+    return plain
+
+
+def notify(kind: str, message: str) -> None:
+    """Say an "error", a "warning" or a "note"."""
+    style = {"error": "red", "warning": "yellow"}.get(kind)
+    console(stderr=True).print(f"{kind}: {message}", style=style, soft_wrap=True)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column in columns:
+        table.add_column(column, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console().print(table)
+
+
+def print_json(result: Any) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if hasattr(value, "tolist"):
+            return plain(value.tolist())
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(result), indent=2, default=str))
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Gives a function of the work done and the work in all. A log gets a line every tenth."""
+    screen = console(stderr=True)
+    if screen.is_terminal:
+        columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+        with Progress(*columns, console=screen, transient=True) as bar:
+            task = bar.add_task(description, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        return
+    said = [0]
+
+    def log(done: int, total: int) -> None:
+        if done < total and 10 * done // total > said[0]:
+            said[0] = 10 * done // total
+            screen.print(f"{description}: {100 * done // total}%")
+
+    yield log

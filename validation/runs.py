@@ -1,0 +1,24 @@
+"""Simulated runs in batches, so that a study's memory does not grow with its size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from ..models import System, simulate
+from ..models.errors import require_count
+from ..models.parallel import cores
+from ..models.simulation import run_bytes
+
+_BATCH_BYTES = 2**26
+
+
+def simulated_batches(system: System, slots: int, runs: int, seed: int) -> Iterator[xr.Dataset]:
+    """The runs of `simulate(system, slots, runs, seed)`, a few at a time, in order."""
+    runs, slots = require_count("runs", runs), require_count("slots", slots)
+    most = max(_BATCH_BYTES // run_bytes(system, slots), cores())
+    # Equal batches compile once.
+    size = -(-runs // -(-runs // most))
+    for first in range(0, runs, size):
+        yield simulate(system, slots, min(size, runs - first), seed, first_run=first)

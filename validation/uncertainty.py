@@ -1,0 +1,42 @@
+"""Monte Carlo figures with their standard errors. Independent runs lie along the first axis."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Measured(NamedTuple):
+    """A number or an array, and its standard error, which is NaN for a single run."""
+
+    value: Any
+    error: Any
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return repr(self)
+        if not np.isfinite(self.error):
+            return f"{self.value:.3g} (one run)"
+        if self.error <= 1e-12 * abs(self.value):
+            return f"{self.value:.4g}"
+        decimals = 1 - int(np.floor(np.log10(self.error)))
+        if not 0 <= decimals <= 6:
+            return f"{self.value:.2e} ± {self.error:.1e}"
+        return f"{self.value:.{decimals}f} ± {self.error:.{decimals}f}"
+
+
+def mean_over_runs(samples: ArrayLike) -> Measured:
+    values = np.asarray(samples, float)
+    if len(values) < 2:
+        return Measured(values.mean(axis=0), np.full(values.shape[1:], np.nan)[()])
+    return Measured(values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values)))
+
+
+def ratio_over_runs(numerator: ArrayLike, denominator: ArrayLike) -> Measured:
+    """The ratio of two means over the same runs, with its error by the delta method."""
+    top, bottom = np.asarray(numerator, float), np.asarray(denominator, float)
+    scale = bottom.mean(axis=0)
+    ratio = top.mean(axis=0) / scale
+    return Measured(ratio, mean_over_runs((top - ratio * bottom) / scale).error)
