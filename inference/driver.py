@@ -251,7 +251,8 @@ def _check_outputs(job: Job, runs: slice, slots: slice, outputs: Arrays) -> None
         if array.shape[2:] != shape:
             raise InputError(f"{job.name} gave {name} the shape {array.shape[2:]}. Give {shape}.")
         if not np.isfinite(array.sum()):
-            run, slot = np.argwhere(~np.isfinite(array))[0][:2] + (runs.start, slots.start + 1)
+            run, slot, *_ = np.argwhere(~np.isfinite(array))[0]
+            run, slot = run + runs.start, slot + slots.start + 1
             raise InputError(
                 f"{job.name} gave NaN or infinity in {name} at run {run}, slot {slot}. Check that "
                 "A is stable, and that the system's scale fits the data's."

@@ -72,7 +72,7 @@ class OnlineTracker:
         estimate = jax.tree.map(np.asarray, as_estimate(said)._replace(h_cov=None))
         if not np.isfinite(estimate.h_mean.sum()):
             raise InputError(
-                f"{self._name} gave NaN or infinity at slot {self._slot + 1}. Check that A is stable."
+                f"{self._name} gave NaN or infinity at slot {self._slot + 1}. Is A stable?"
             )
         self._state, self._slot = state, self._slot + 1
         return estimate

@@ -3,7 +3,7 @@
 On an isotropic system the covariance stays a K x K matrix times the identity outside the span
 of h0 and the pilots seen so far. So the state is a dense filter inside that span, of rank r, and
 a small one outside. A slot costs O(2^K r^3 + K^3 r^3). Old directions fade back to the small
-filter, and `make_room` drops them once they differ from it by rounding error alone. Other systems
+filter, and `make_room` drops them once they differ from it by less than 1e-8. Other systems
 keep all M directions inside.
 """
 
@@ -37,7 +37,7 @@ from .discarding import Power, device_power, needs, pattern_count, screen
 from .pdaf import associate
 
 # A direction is dropped when the covariance along it is this close, relatively, to the outside's.
-_FADED = 1e-10
+_FADED = 1e-8
 # Each rank compiles once, so ranks come in steps.
 _RANK_STEP = 16
 
