@@ -14,11 +14,13 @@ from ..models.simulation import run_bytes
 _BATCH_BYTES = 2**26
 
 
-def simulated_batches(system: System, slots: int, runs: int, seed: int) -> Iterator[xr.Dataset]:
+def simulated_batches(
+    system: System, slots: int, runs: int, seed: int, first_run: int = 0
+) -> Iterator[xr.Dataset]:
     """The runs of `simulate(system, slots, runs, seed)`, a few at a time, in order."""
     runs, slots = require_count("runs", runs), require_count("slots", slots)
     most = max(_BATCH_BYTES // run_bytes(system, slots), cores())
     # Equal batches compile once.
     size = -(-runs // -(-runs // most))
     for first in range(0, runs, size):
-        yield simulate(system, slots, min(size, runs - first), seed, first_run=first)
+        yield simulate(system, slots, min(size, runs - first), seed, first_run=first_run + first)

@@ -40,3 +40,32 @@ def ratio_over_runs(numerator: ArrayLike, denominator: ArrayLike) -> Measured:
     scale = bottom.mean(axis=0)
     ratio = top.mean(axis=0) / scale
     return Measured(ratio, mean_over_runs((top - ratio * bottom) / scale).error)
+
+
+class RunningRatio:
+    """`ratio_over_runs` for runs that come in batches, of which it keeps only the moments."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        # Of the numerator and the denominator: their means, and their 2 x 2 centred products.
+        self._means: Any = 0.0
+        self._products: Any = 0.0
+
+    def add(self, numerator: ArrayLike, denominator: ArrayLike = 1.0) -> None:
+        """Take in more runs. Without a denominator, the ratio is the numerator's mean."""
+        top, bottom = np.broadcast_arrays(numerator, denominator)
+        # Welford's update, a run at a time, so that the result does not depend on the batches.
+        for pair in zip(top, bottom, strict=True):
+            self._count += 1
+            step = np.stack(pair) - self._means
+            self._means = self._means + step / self._count
+            self._products = self._products + (1 - 1 / self._count) * step[:, None] * step
+
+    def result(self) -> Measured:
+        """The ratio and its error, which are NaN where the denominator's mean is zero."""
+        top, bottom = self._means
+        bottom = np.where(bottom == 0, np.nan, bottom)
+        ratio, products = top / bottom, self._products
+        spread = products[0, 0] - 2 * ratio * products[0, 1] + ratio**2 * products[1, 1]
+        pairs = self._count * (self._count - 1) or np.nan
+        return Measured(ratio, np.sqrt(np.maximum(spread, 0) / pairs) / abs(bottom))
