@@ -1,0 +1,1 @@
+"""Posteriors computed from the model alone. Nothing here imports `inference`."""
