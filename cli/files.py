@@ -1,0 +1,82 @@
+"""The flags of every command that reads a file, and reading by them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .output import notify
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _flag(name: str, metavar: str, text: str, default: str | bool = False) -> Any:
+    return typer.Option(
+        name, metavar=metavar, help=text, show_default=default, rich_help_panel="Reading files"
+    )
+
+
+Var = Annotated[
+    list[str] | None,
+    _flag("--var", "OURS=THEIRS", "The file's name for a variable, as in y=rx. Repeat for more."),
+]
+Axes = Annotated[
+    list[str] | None,
+    _flag(
+        "--axes", "NAME=AXES", "The file's order of axes, as in y=antenna,slot. Repeat for more."
+    ),
+]
+MaxSize = Annotated[
+    float | None, _flag("--max-size", "GB", "Refuse a file that declares more data.", "4")
+]
+
+
+def read_data(
+    path: Path,
+    var: Sequence[str] | None = None,
+    axes: Sequence[str] | None = None,
+    max_size: float | None = None,
+    *,
+    needs: Sequence[str] = (),
+    lazy: bool = False,
+    estimates: bool | None = None,
+) -> xr.Dataset:
+    """Load `path` by the flags `var: Var`, `axes: Axes` and `max_size: MaxSize`.
+
+    Args:
+        needs: variables that the file must hold. Flags that name no variable are for the first,
+            or else for the channels `h`.
+        lazy: as for `models.load`.
+        estimates: for a command that reads data and estimates by one set of flags, which of the
+            two this file is. The flags for the other are passed over.
+    """
+    from ..models import InputError, load
+    from ..models.files.names import our_name
+    from ..models.files.stored import SIZE_LIMIT
+
+    def by_variable(flags: Sequence[str] | None) -> dict[str, str]:
+        pairs = (flag.rpartition("=") for flag in flags or ())
+        given = {our_name(name.strip() or (*needs, "h")[0]): x.strip() for name, _, x in pairs}
+        outputs = ("h_mean", "h_mse", "q_prob", "log_lik")
+        return {name: x for name, x in given.items() if estimates in (None, name in outputs)}
+
+    if max_size is not None and not max_size > 0:
+        raise InputError(f"--max-size must be a positive number of GB, not {max_size}.")
+    limit = SIZE_LIMIT if max_size is None else max_size * 1e9
+    data = load(path, names=by_variable(var), axes=by_variable(axes), limit=limit, lazy=lazy)
+    unread = data.encoding["unread"]
+    for name in needs:
+        if name not in data:
+            data.close()
+            held = ", ".join([*map(str, data.data_vars), *unread])
+            raise InputError(
+                f"{path} has no {name}; it holds {held}. Add {name}, or give the file's name for "
+                f"it with --var {name}={(*unread, 'NAME')[0]}."
+            )
+    if unread:
+        notify("note", f"Not read from {path}: {', '.join(unread[:12])}. --var can assign them.")
+    return data
