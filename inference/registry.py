@@ -11,6 +11,7 @@ from ..models.errors import InputError, suggestion
 from ..models.system import System
 from .interface import Tracker
 from .trackers import (
+    auto,
     coordinated,
     decisions,
     ergodic,
@@ -44,6 +45,7 @@ _BUILDERS: dict[str, Callable[..., Tracker]] = {
     "pdaf-fast": pdaf.pdaf_fast,
     "lmmse": linear.lmmse,
     "particle": particle.particle,
+    "auto": auto.auto,
 }
 TRACKERS: tuple[str, ...] = tuple(_BUILDERS)
 

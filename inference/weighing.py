@@ -110,6 +110,9 @@ def _residual_rows(patterns: Float[Array, "H K"]) -> Float[Array, "H K+1"]:
 
 
 def _quadratic(matrices: Float[Array, "G K K"], rows: Float[Array, "H K"]) -> Float[Array, "G H"]:
+    if len(rows) == 1 or rows.shape[1] > 10:
+        return ((rows @ matrices) * rows).sum(axis=-1)
+    # One product for all blocks and hypotheses, which suits a few devices and many patterns.
     return matrices.reshape(len(matrices), -1) @ _pairs(rows).reshape(len(rows), -1).T
 
 

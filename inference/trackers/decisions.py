@@ -13,7 +13,8 @@ from ..factoring import one_at_a_time
 from ..gaussian import Gaussian, Pilot, correct
 from ..interface import Observation, Tracker
 from ..patterns import log_odds
-from ..weighing import Forecast, forecast, log_likelihoods
+from ..searching import sweep
+from ..weighing import Forecast, forecast
 from .single import single_tracker
 
 
@@ -59,21 +60,12 @@ def _ascent_update(
 ) -> tuple[Gaussian, Array, Array]:
     view = forecast(belief, pilot)
     odds = log_odds(model.activity) if with_prior else jnp.zeros(model.devices)
-
-    def try_flip(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        q, fit = best
-        flipped = q.at[k].set(1 - q[k])
-        flipped_fit = log_likelihoods(view, flipped[None])[0]
-        better = flipped_fit - fit + (1 - 2 * q[k]) * odds[k] > 0
-        return jnp.where(better, flipped, q), jnp.where(better, flipped_fit, fit)
-
-    def sweep(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, q, fit = search
-        return q, *jax.lax.fori_loop(0, model.devices, try_flip, (q, fit))
-
-    silence = jnp.zeros(model.devices)
-    search = (silence - 1, silence, log_likelihoods(view, silence[None])[0])
-    _, q, _ = jax.lax.while_loop(lambda search: jnp.any(search[0] != search[1]), sweep, search)
+    zeros = jnp.zeros(model.devices)
+    _, q = jax.lax.while_loop(
+        lambda last_two: jnp.any(last_two[0] != last_two[1]),
+        lambda last_two: (last_two[1], sweep(view, last_two[1], odds, zeros)),
+        (zeros - 1, zeros),
+    )
     return _decide(model, belief, pilot, q)
 
 

@@ -1,0 +1,75 @@
+"""Finding likely patterns without trying all 2^K, by flipping one device at a time."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .factoring import one_at_a_time, whiten
+from .patterns import all_patterns, log_odds, log_prior
+from .weighing import Forecast, log_likelihoods
+
+_GIBBS_SWEEPS = 2
+# This many doubtful devices are enumerated around a sampled pattern.
+ENUMERATED = 5
+
+
+def sweep(
+    view: Forecast, q: Float[Array, " K"], odds: Float[Array, " K"], hurdles: Float[Array, " K"]
+) -> Float[Array, " K"]:
+    """Flip each device in turn, if that raises log p(y | q) + odds . q by more than its hurdle.
+
+    Hurdles of zero make this coordinate ascent; logistic ones make it a Gibbs sweep.
+    """
+
+    def try_flip(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        q, fit = best
+        flipped = jnp.where(jnp.arange(len(q)) == k, 1 - q, q)
+        flipped_fit = log_likelihoods(view, flipped[None])[0]
+        better = flipped_fit - fit + (1 - 2 * q[k]) * odds[k] > hurdles[k]
+        return jnp.where(better, flipped, q), jnp.where(better, flipped_fit, fit)
+
+    return jax.lax.fori_loop(0, len(q), try_flip, (q, log_likelihoods(view, q[None])[0]))[0]
+
+
+def regularised_least_squares(view: Forecast, activity: Float[Array, " K"]) -> Float[Array, " K"]:
+    """The best linear estimate of q, with the channels' errors taken as noise."""
+    variance = activity * (1 - activity)
+    moments = jnp.outer(activity, activity) + jnp.diag(variance)
+    S = jnp.einsum("kl,gkdle->gde", moments, view.cov) + view.pilot.noise
+    blocks, count, rows, _ = view.vectors.shape
+    if rows == 1:
+        gram = (view.gram.real / S.real).sum(axis=0)
+    else:
+        white, _ = whiten(S, view.vectors.swapaxes(1, 2).reshape(blocks, rows, -1))
+        white = white.reshape(blocks, rows, count, -1)
+        gram = jnp.einsum("gdkm,gdlm->kl", white, white.conj()).real
+    gram = 2 * gram if jnp.iscomplexobj(view.vectors) else gram
+    system = variance[:, None] * gram[:-1, :-1] + jnp.eye(count - 1)
+    pull = variance * (gram[:-1, -1] - gram[:-1, :-1] @ activity)
+    return activity + one_at_a_time(jnp.linalg.solve, system, pull[:, None])[:, 0]
+
+
+def likely_patterns(
+    view: Forecast, activity: Float[Array, " K"], key: Array
+) -> tuple[Float[Array, "H K"], Float[Array, " H"]]:
+    """A few patterns that stand for all, each with its share of p(y), as a logarithm.
+
+    Gibbs sweeps from the rounded linear estimate draw one pattern. Its most doubtful devices
+    are then enumerated. The others stay as drawn, and the shares are divided by the chance of
+    that, so that they stand for the patterns left out too. O(K^3).
+    """
+    devices, odds = len(activity), log_odds(activity)
+    q = jnp.round(jnp.clip(regularised_least_squares(view, activity), 0, 1))
+    hurdles = jax.random.logistic(key, (_GIBBS_SWEEPS, devices))
+    q, _ = jax.lax.scan(lambda q, row: (sweep(view, q, odds, row), None), q, hurdles)
+
+    fits = log_likelihoods(view, jnp.abs(q - jnp.eye(devices + 1, devices)))
+    gains = fits[:-1] - fits[-1] + (1 - 2 * q) * odds
+    doubtful = jax.nn.one_hot(jnp.argsort(jnp.abs(gains))[:ENUMERATED], devices)
+    fixed = 1 - doubtful.sum(axis=0)
+    patterns = fixed * q + all_patterns(ENUMERATED) @ doubtful
+    # A device's likelier value sets its chance: a rare draw must not carry a huge weight.
+    left_out = jnp.sum(fixed * jax.nn.softplus(-jnp.abs(gains)))
+    return patterns, log_likelihoods(view, patterns) + log_prior(activity, patterns) + left_out

@@ -1,0 +1,158 @@
+"""`auto`: independent small particle filters, averaged, and shrunk to `lmmse` where they differ.
+
+One particle filter soon descends from a single history, so it commits to one labelling of the
+devices and cannot know when that is wrong. Islands that do not share particles each commit on
+their own, like draws from the posterior. Their mean is near the posterior mean, and their
+disagreement measures what the pilots leave open. See docs/auto.md.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ...models.blocks import BlockModel, to_blocks
+from ...models.errors import InputError, require_count
+from ...models.system import System
+from ..gaussian import Pilot, energy, marginals, receive, report
+from ..interface import Estimate, Observation, Tracker, bind
+from ..mixture import (
+    Children,
+    Mixture,
+    activity_belief,
+    descend,
+    expand,
+    mixture_marginals,
+    pool,
+    predict_all,
+    start,
+    weigh,
+)
+from ..patterns import all_patterns, require_room
+from ..reducing import resample
+from ..searching import ENUMERATED, likely_patterns
+from ..weighing import forecast
+from . import linear
+
+# Up to this many devices, enumeration costs no more than a search.
+_MOST_ENUMERATED = 9
+# At effort 1: the particles' work in a slot, in multiply-adds, and the range of their number.
+_BUDGET = 2.5e7
+_FEWEST, _MOST = 16, 512
+# An island's evidence is noisy, and at full strength would soon leave one island standing.
+_TEMPERING = 0.1
+# An island this far behind the best, in tempered log weight, has lost the track.
+_LOST = 3.0
+
+
+class Islands(NamedTuple):
+    """`mixtures` has a leading axis of I islands."""
+
+    mixtures: Mixture
+    log_weights: Float[Array, " I"]
+    fallback: linear.Linear
+
+
+def auto(model: BlockModel, system: System, *, effort: float = 1.0, seed: int = 0) -> Tracker:
+    """Time and memory grow in proportion to `effort`. `seed` picks the random stream."""
+    if not 0 < effort < math.inf:
+        raise InputError(f"effort must be positive, not {effort}. The default is 1.")
+    # Sized by the system, so that forcing another structure changes no result.
+    total = effort * min(max(_BUDGET / _work(to_blocks(system)), _FEWEST), _MOST)
+    islands = max(round(math.sqrt(total / 2)), 2)
+    particles = max(round(total / islands), 1)
+    require_room("auto", model, islands * particles, _pattern_count(model.devices))
+    init = bind(_init, model, islands=islands, particles=particles)
+    return Tracker(init, bind(_step, model, require_count("seed", seed, least=0)), jit=True)
+
+
+def _pattern_count(devices: int) -> int:
+    return 2**devices if devices <= _MOST_ENUMERATED else 2**ENUMERATED + 3 * devices
+
+
+def _work(model: BlockModel) -> float:
+    """Roughly what one particle costs in a slot, in multiply-adds."""
+    blocks, rows, columns = model.layout
+    K, size = model.devices, model.devices * model.lags * rows
+    filtering = size * (size + columns) * (10 + rows) + K**2 * rows * columns
+    weighing = _pattern_count(K) * (200 + (K * rows) ** 2 + rows**3)
+    return blocks * (filtering * (3 if model.complex_valued else 1) + weighing)
+
+
+def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, islands: int, particles: int) -> Islands:
+    mixtures = jax.vmap(lambda: start(model, h0, particles), axis_size=islands)()
+    return Islands(mixtures, jnp.full(islands, -math.log(islands), float), linear.init(model, h0))
+
+
+def _step(
+    model: BlockModel, seed: int, state: Islands, observation: Observation
+) -> tuple[Islands, Estimate]:
+    slot = state.fallback.slot
+    pilot = receive(model, observation.y, slot)
+    fallback, _ = linear.advance(model, state.fallback, observation.y)
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), slot), len(state.log_weights))
+
+    def one_island(mixture: Mixture, key: Array) -> tuple[Mixture, Array, Array]:
+        search_key, offset_key = jax.random.split(key)
+        children = _children(model, mixture._replace(slot=slot), pilot, search_key)
+        weights, count = jnp.exp(children.log_weights).ravel(), len(mixture.log_weights)
+        survivors = resample(weights, count, jax.random.uniform(offset_key))
+        return (
+            descend(mixture, children, survivors),
+            activity_belief(model, children),
+            children.log_lik,
+        )
+
+    mixtures, q_probs, fits = jax.vmap(one_island)(state.mixtures, keys)
+    log_weights = jax.nn.log_softmax(state.log_weights + _TEMPERING * fits)
+    weights = jnp.exp(log_weights)
+    mean, covariances = _blend(
+        weights, *jax.vmap(mixture_marginals)(mixtures), marginals(fallback.belief)[0]
+    )
+    log_lik = jnp.where(pilot.observed, jax.nn.logsumexp(state.log_weights + fits), 0)
+    estimate = report(model, mean, covariances, jnp.clip(weights @ q_probs, 0, 1), log_lik)
+    return Islands(*_replace_lost(mixtures, log_weights), fallback), estimate
+
+
+def _children(model: BlockModel, mixture: Mixture, pilot: Pilot, key: Array) -> Children:
+    if model.devices <= _MOST_ENUMERATED:
+        return expand(model, mixture, pilot, all_patterns(model.devices))
+    predicted = predict_all(model, mixture)
+    patterns, scores = jax.vmap(
+        lambda belief, key: likely_patterns(forecast(belief, pilot), model.activity, key)
+    )(predicted, jax.random.split(key, len(mixture.log_weights)))
+    return weigh(mixture, predicted, pilot, patterns, scores)
+
+
+def _blend(
+    weights: Float[Array, " I"],
+    means: Inexact[Array, "I G K d m"],
+    covariances: Inexact[Array, "I G K d d"],
+    fallback: Inexact[Array, "G K d m"],
+) -> tuple[Inexact[Array, "G K d m"], Inexact[Array, "G K d d"]]:
+    """Shrink each device's mean to the fallback, by the share of their gap that is sampling noise.
+
+    The covariance adds to the islands' own their spread, and the noise that shrinking leaves.
+    """
+    mean, spread = pool(weights, means, jnp.zeros_like(covariances))
+    overlap = weights @ weights
+    spread = spread / jnp.maximum(1 - overlap, 1e-3)
+    noise = overlap * mean.shape[-1] * jnp.trace(spread, axis1=-2, axis2=-1).real.sum(axis=0)
+    gap = energy(mean - fallback).sum(axis=(0, 2, 3))
+    trust = jnp.where(gap > noise, 1 - noise / gap, 0)[:, None, None]
+    within = jnp.tensordot(weights, covariances, axes=1)
+    return fallback + trust * (mean - fallback), within + (1 + trust * overlap) * spread
+
+
+def _replace_lost(mixtures: Mixture, log_weights: Float[Array, " I"]) -> tuple[Mixture, Array]:
+    """If the worst island has lost the track, the best splits in two and takes its place."""
+    best, worst = jnp.argmax(log_weights), jnp.argmin(log_weights)
+    lost = log_weights[best] - log_weights[worst] > _LOST
+    source = jnp.where(lost, best, worst)
+    mixtures = jax.tree.map(lambda x: x.at[worst].set(x[source]), mixtures)
+    halved = log_weights.at[jnp.stack([best, worst])].set(log_weights[best] - math.log(2))
+    return mixtures, jax.nn.log_softmax(jnp.where(lost, halved, log_weights))
