@@ -1,6 +1,8 @@
 """The trackers, and learning a system from data."""
 
+from .cell import track_cell
 from .interface import Estimate, Observation, Tracker
+from .learning.channels import Fit, fit
 from .online import OnlineTracker
 from .registry import TRACKERS, make_tracker
 from .tracking import track
@@ -8,9 +10,12 @@ from .tracking import track
 __all__ = [
     "TRACKERS",
     "Estimate",
+    "Fit",
     "Observation",
     "OnlineTracker",
     "Tracker",
+    "fit",
     "make_tracker",
     "track",
+    "track_cell",
 ]

@@ -1,0 +1,1 @@
+"""Learning a system from channels or from pilots, and noticing when one does not fit."""
