@@ -22,6 +22,9 @@ Antennas = Annotated[int | None, _flag("Antennas, M.", "16")]
 Rho = Annotated[float | None, _flag("Correlation from one slot to the next.", "0.95")]
 Activity = Annotated[float | None, _flag("Probability that a device sends.", "(K-1)/K")]
 Noise = Annotated[float | None, _flag("Noise variance at an antenna.", "1")]
+Complex = Annotated[
+    bool, typer.Option("--complex", help="Circular complex channels.", rich_help_panel="System")
+]
 Model = Annotated[Path | None, _flag("A file that holds a system, such as `fit` writes.")]
 Slots = Annotated[int | None, typer.Option(help="Slots after the acquisition, T.")]
 Runs = Annotated[int | None, typer.Option(help="Independent runs.")]

@@ -70,7 +70,7 @@ def prepare(
     """Check and build a job, reading none of the data's large arrays. Arguments are `track`'s."""
     if not isinstance(data, xr.Dataset):
         raise InputError("data must be an xarray.Dataset. Make one with models.make_dataset.")
-    tracker = tracker or ("jc-kf" if "q" in data else "auto")
+    tracker = tracker or default_tracker(data)
     for name in ("y", "h0", "q", "y_idle"):
         if name in data and (
             set(data[name].dims) - {"run"} != set(AXES[name]) or not data[name].size
@@ -88,6 +88,10 @@ def prepare(
     if "h0" not in data and "q" not in built.needs:
         starting_point(data, system)  # Only now is it known that its warning applies.
     return Job(tracker_name(tracker), built, acquired, assumed, covariance)
+
+
+def default_tracker(data: xr.Dataset) -> str:
+    return "jc-kf" if "q" in data else "auto"
 
 
 def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..models.blocks import Structure, to_blocks
@@ -73,7 +74,7 @@ def make_tracker(
     if tracker not in _BUILDERS:
         raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, TRACKERS)}")
     parameters = inspect.signature(_BUILDERS[tracker]).parameters
-    known = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
+    known = tracker_options(tracker)
     for option in options.keys() - known:
         cure = suggestion(option, known) if known else "It takes none."
         raise InputError(f"{tracker} has no option {option!r}. {cure}")
@@ -84,6 +85,28 @@ def make_tracker(
 def tracker_name(tracker: TrackerLike) -> str:
     """What tables and files call a tracker."""
     return tracker if isinstance(tracker, str) else getattr(tracker, "__name__", "custom")
+
+
+def tracker_options(tracker: TrackerLike) -> list[str]:
+    """The names of a tracker's options, as far as its signature tells."""
+    build = _BUILDERS.get(tracker) if isinstance(tracker, str) else tracker
+    parameters = inspect.signature(build).parameters.values() if callable(build) else ()
+    return [p.name for p in parameters if p.default is not p.empty]
+
+
+def parse_options(texts: Iterable[str]) -> dict[str, Any]:
+    """Options written as `name=value`. A value that is not JSON is text."""
+    options = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals):
+            raise InputError(f"{text!r} is not an option. Write name=value, as in hypotheses=8.")
+        try:
+            parsed = json.loads(value.lower() if value in ("True", "False") else value)
+        except ValueError:
+            parsed = value
+        options[name.replace("-", "_")] = parsed
+    return options
 
 
 def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import xarray as xr
 
@@ -15,12 +16,14 @@ _BATCH_BYTES = 2**26
 
 
 def simulated_batches(
-    system: System, slots: int, runs: int, seed: int, first_run: int = 0
+    system: System, slots: int, runs: int, seed: int, first_run: int = 0, **given: Any
 ) -> Iterator[xr.Dataset]:
-    """The runs of `simulate(system, slots, runs, seed)`, a few at a time, in order."""
+    """The runs of `simulate(system, slots, runs, seed, **given)`, a few at a time, in order."""
     runs, slots = require_count("runs", runs), require_count("slots", slots)
     most = max(_BATCH_BYTES // run_bytes(system, slots), cores())
     # Equal batches compile once.
     size = -(-runs // -(-runs // most))
     for first in range(0, runs, size):
-        yield simulate(system, slots, min(size, runs - first), seed, first_run=first_run + first)
+        yield simulate(
+            system, slots, min(size, runs - first), seed, first_run=first_run + first, **given
+        )
