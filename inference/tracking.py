@@ -40,7 +40,7 @@ def track(
         tracker: a name from `TRACKERS`, or your own (see `make_tracker`). The default is `jc-kf`
             if the data hold q, and `auto` if not.
         system: what the tracker assumes. The default is the one that the data carry.
-        covariance: also return `h_cov` (see `Estimate`).
+        covariance: also return `h_cov` (see `Estimate`), and its `basis` if the system has one.
         structure: force "per-mode" or "dense" where a cheaper structure would do.
         check_fit: warn if the pilots contradict the system.
         progress: called with the slots done and the slots in all.
@@ -69,6 +69,8 @@ def track(
         name: (("run",) * has_runs + output_axes(name, x.ndim - 1), x if has_runs else x[0])
         for name, x in arrays.items()
     }
+    if "h_cov" in arrays and job.system.basis is not None:
+        variables["basis"] = (("antenna", "antenna2"), job.system.basis)
     axes = ("run", "slot", "device", "antenna")
     coords = {axis: data.coords[axis].variable for axis in axes if axis in data.coords}
     return xr.Dataset(variables, coords, {"tracker": job.name})

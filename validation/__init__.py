@@ -1,11 +1,26 @@
 """Ground-truth posteriors, checks of trackers, the price of anarchy, rates and studies."""
 
+from .price.anarchy import price_of_anarchy
+from .price.plots import plot_price
+from .price.sampling import sample_gibbs
+from .price.theorems import first_slot_bounds, schedule_uniformity, stability
+from .rates import beamform, rates
 from .references.enumeration import enumerate_histories, enumerate_posterior, enumeration_fits
 from .study import study
+from .sweeps.running import sweep
 
 __all__ = [
+    "beamform",
     "enumerate_histories",
     "enumerate_posterior",
     "enumeration_fits",
+    "first_slot_bounds",
+    "plot_price",
+    "price_of_anarchy",
+    "rates",
+    "sample_gibbs",
+    "schedule_uniformity",
+    "stability",
     "study",
+    "sweep",
 ]

@@ -15,17 +15,18 @@ from ..inference.registry import TrackerLike, tracker_name
 from ..inference.tracking import warn_of_collapse
 from ..models import InputError, System
 from ..models.parallel import Progress
-from .beams import Beamformer
+from .beams import Beamformer, Channels
 from .rates import PERFECT, achieved_rates
 from .runs import simulated_batches
 from .uncertainty import RunningRatio
 
 # A tracker, alone or with keywords of `track`, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
-# Means over the devices. The rows are mse, reported_mse and a rate for each beam.
+# Means over the devices. The rows are the errors, then a rate for each beam.
 Scores = Float[np.ndarray, "runs rows slots"]
 
 _REFERENCE = "jc-kf"
+_ERRORS = ("mse", "reported_mse", "sampled_mse")
 
 
 def study(
@@ -58,9 +59,10 @@ def study(
 
     Returns:
         Means over runs and devices, by tracker and slot: `mse`, the squared error summed over the
-        antennas; `reported_mse`, the tracker's own `h_mse`, or NaN if it gives none; `nmse`, `mse`
-        over that of jc-kf; and with beams, `rate` by beam. `steady_X` is X over the second half of
-        the slots. Every variable X has its standard error in `X_error`, NaN for a single run.
+        antennas; `sampled_mse`, the same as plain |estimate - h|^2; `reported_mse`, the tracker's
+        own `h_mse`, or NaN if it gives none; `nmse`, `mse` over that of jc-kf; and with beams,
+        `rate` by beam. `steady_X` is X over the second half of the slots. Every variable X has its
+        standard error in `X_error`, which is NaN for a single run.
     """
     entries = _labelled(trackers)
     names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
@@ -115,7 +117,7 @@ class _Batch:
         def keep(runs: slice, slots: slice, outputs: Arrays) -> None:
             self.mean[runs, slots] = outputs["h_mean"]
             self.reference_scores[runs, :2, slots] = outputs["h_mse"].mean(axis=-1)[:, None]
-            self._rate(self.reference_scores, runs, slots, outputs, job.system.basis)
+            self._against_truth(self.reference_scores, runs, slots, outputs, job.system.basis)
 
         run(job, keep)
 
@@ -124,14 +126,13 @@ class _Batch:
         scores, collapse = self._blank(), np.zeros(len(self.h))
 
         def consume(runs: slice, slots: slice, outputs: Arrays) -> None:
-            gap = outputs["h_mean"] - self.mean[runs, slots]
-            excess = np.vecdot(gap, gap).real.mean(axis=-1)
+            excess = _distance(outputs["h_mean"], self.mean[runs, slots])
             scores[runs, 0, slots] = self.reference_scores[runs, 0, slots] + excess
             if "h_mse" in outputs:
                 scores[runs, 1, slots] = outputs["h_mse"].mean(axis=-1)
             if "collapse" in outputs:
                 collapse[runs] = np.maximum(collapse[runs], outputs["collapse"].max(axis=1))
-            self._rate(scores, runs, slots, outputs, job.system.basis)
+            self._against_truth(scores, runs, slots, outputs, job.system.basis)
 
         run(job, consume, progress)
         collapses.extend(collapse)
@@ -143,19 +144,25 @@ class _Batch:
         for index in range(len(self.h)):
             runs = slice(index, index + 1)
             outputs = {"h_mean": self.h[runs], "h_cov": np.zeros(self.h[runs].shape[:-1])}
-            self._rate(scores, runs, slice(None), outputs, None)
+            self._against_truth(scores, runs, slice(None), outputs, None)
         return scores
 
     def _blank(self) -> Scores:
-        return np.full((len(self.h), 2 + len(self.beamformers), self.h.shape[1]), np.nan)
+        return np.full((len(self.h), len(_ERRORS) + len(self.beamformers), self.h.shape[1]), np.nan)
 
-    def _rate(
+    def _against_truth(
         self, scores: Scores, runs: slice, slots: slice, outputs: Arrays, basis: np.ndarray | None
     ) -> None:
-        for row, beamformer in enumerate(self.beamformers, start=2):
+        scores[runs, 2, slots] = _distance(outputs["h_mean"], self.h[runs, slots])
+        for row, beamformer in enumerate(self.beamformers, start=len(_ERRORS)):
             beams = beamformer.beams(outputs["h_mean"], outputs.get("h_cov"), basis)
             rates = achieved_rates(self.h[runs, slots], beams, beamformer.receiver_noise)
             scores[runs, row, slots] = rates.mean(axis=-1)
+
+
+def _distance(first: Channels, second: Channels) -> Float[np.ndarray, "*batch"]:
+    gap = first - second
+    return np.vecdot(gap, gap).real.mean(axis=-1)
 
 
 def _labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
@@ -189,7 +196,8 @@ def _with_steady_state(values: Float[np.ndarray, "*rest T"]) -> Float[np.ndarray
 def _summary(means: RunningRatio, ratios: RunningRatio, beams: list[str]) -> xr.Dataset:
     variables = {}
     for suffix, mean, ratio in zip(("", "_error"), means.result(), ratios.result(), strict=True):
-        found = {"mse": mean[:, 0], "reported_mse": mean[:, 1], "nmse": ratio, "rate": mean[:, 2:]}
+        found = {name: mean[:, row] for row, name in enumerate(_ERRORS)}
+        found.update(nmse=ratio, rate=mean[:, len(_ERRORS) :])
         for name, values in found.items():
             if values.size:
                 axes = ("tracker", "beam")[: values.ndim - 1]
