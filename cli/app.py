@@ -13,6 +13,12 @@ import platformdirs
 import typer
 
 from .output import notify
+from .poa import poa
+from .reproduce import reproduce
+from .simulate import simulate
+from .sweep import sweep
+from .track import track
+from .validate import validate
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-COMMANDS = []
+COMMANDS = [validate, simulate, track, reproduce, sweep, poa]
 for command in COMMANDS:
     app.command()(command)
 

@@ -16,6 +16,9 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
+# Up to this size, a call to LAPACK costs more than its arithmetic.
+_SMALL = 12
+
 
 def one_at_a_time(function: Callable[..., Any], *stacks: Inexact[Array, "*batch a b"]) -> Any:
     """Map a function of matrices over stacks with the same leading axes."""
@@ -38,6 +41,31 @@ def whitener(S: Inexact[Array, "*batch d d"]) -> tuple[Array, Float[Array, "*bat
     """W with W^H W = S^-1, and log det S."""
     dtype = float if S.shape[-1] == 1 else S.dtype
     return whiten(S, jnp.broadcast_to(jnp.eye(S.shape[-1], dtype=dtype), S.shape))
+
+
+def invert(matrices: Inexact[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
+    """The inverse and log |det|. Small matrices are eliminated together, with row pivoting."""
+    size = matrices.shape[-1]
+    if size > _SMALL:
+        return one_at_a_time(lambda A: (jnp.linalg.inv(A), jnp.linalg.slogdet(A)[1]), matrices)
+    index = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, log_det = carry
+        candidates = jnp.where(index >= k, jnp.abs(rows[..., k, None]), -1)
+        best = candidates.argmax(axis=-2, keepdims=True)
+        pivot_row = jnp.take_along_axis(rows, best, axis=-2, mode="promise_in_bounds")
+        rows = jnp.where(index == best, rows[..., k, None, :], rows)
+        pivot = pivot_row[..., k, None]
+        pivot_row = pivot_row / pivot
+        rows = jnp.where(index == k, pivot_row, rows - rows[..., k, None] * pivot_row)
+        return rows, log_det + jnp.log(jnp.abs(pivot[..., 0, 0]))
+
+    augmented = jnp.concatenate([matrices, jnp.zeros_like(matrices) + jnp.eye(size)], axis=-1)
+    rows, log_det = jax.lax.fori_loop(
+        0, size, eliminate, (augmented, jnp.zeros(matrices.shape[:-2]))
+    )
+    return rows[..., size:], log_det
 
 
 def _whiten(S: Inexact[Array, "d d"], vectors: Inexact[Array, "d m"]) -> tuple[Array, Array]:

@@ -106,6 +106,13 @@ def process_covariance(Q: Inexact[Array, "G K d d"], lags: int, rows: int) -> Ar
     return independent_devices(jnp.pad(Q[:, :, None, :, None], padding))
 
 
+def transition_matrix(A: Inexact[Array, "G K p d d"]) -> Inexact[Array, "G n n"]:
+    """The matrix that advances a block's whole state."""
+    size = math.prod(A.shape[1:4])
+    identity = jnp.broadcast_to(jnp.eye(size).reshape(*A.shape[1:4], size), (*A.shape[:4], size))
+    return _advance(A, identity).reshape(-1, size, size)
+
+
 def _advance(A: Inexact[Array, "G K p d d"], past: Inexact[Array, "G K p d c"]) -> Array:
     terms = [product(A[:, :, lag], past[:, :, lag]) for lag in range(A.shape[2])]
     newest = sum(terms[1:], terms[0])

@@ -1,0 +1,1 @@
+"""The price of anarchy: ground truth beyond enumeration, bounds, and the paper's theorems."""

@@ -1,0 +1,136 @@
+"""Samples whose means bound the price of anarchy, for each run and slot.
+
+Let m(q) be `jc-kf`'s estimate under history q. The price is the variance of m(q) given y.
+
+Above: any tracker's E|estimate - m(true q)|^2.
+Below: E|m(q') - m(q'')|^2 / 2, for two independent Gibbs chains that start at the true q. By the
+law of total variance it holds after any number of sweeps, and it is tight once the chains mix.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, Inexact, Int
+
+from ...inference import track
+from ...inference.gaussian import acquire, correct, energy, marginals, predict, receive
+from ...models.blocks import BlockModel
+from ...models.parallel import cores, in_parallel
+from .gibbs import chain_bytes, sweep
+
+# A chain that has seen later pilots gives a looser bound, so chains stop at these shares of T.
+_HORIZONS = (1 / 50, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
+_BATCH_BYTES = 2**25
+_HISTORIES_PER_CALL = 64
+
+
+class Samples(NamedTuple):
+    """`control` has mean zero, and follows much of the chance variation of `price`."""
+
+    price: Float[np.ndarray, "R T"]
+    control: Float[np.ndarray, "R T"]
+
+
+def squared_distance(left: xr.DataArray, right: xr.DataArray) -> Float[np.ndarray, "R T"]:
+    return (np.abs(left.values - right.values) ** 2).sum(axis=(-2, -1))
+
+
+def upper_samples(data: xr.Dataset, linear: xr.Dataset, effort: float) -> Samples:
+    """From `auto`. `linear` is `lmmse`'s estimates, whose mean error is known exactly."""
+    joint = track(data, "jc-kf", check_fit=False)
+    best = track(data, "auto", check_fit=False, effort=effort)
+    excess = (joint.h_mse - linear.h_mse).sum("device").values
+    control = squared_distance(linear.h_mean, joint.h_mean) + excess
+    return Samples(squared_distance(best.h_mean, joint.h_mean), control)
+
+
+def horizons(slots: int) -> list[int]:
+    return sorted({max(round(share * slots), 1) for share in _HORIZONS})
+
+
+def lower_samples(
+    model: BlockModel, data: xr.Dataset, linear: xr.Dataset, sweeps: int, seed: int
+) -> Samples:
+    """From pairs of Gibbs chains: `sweeps` for the last slots, and a quarter of that before."""
+    runs, slots = data.sizes["run"], data.sizes["slot"]
+    batch = int(np.clip(_BATCH_BYTES // (2 * chain_bytes(model, slots)), 1, 8))
+    batch = min(batch, -(-runs // cores()))
+    arrays = [data[name].values for name in ("run", "h0", "y")]
+    arrays += [data.q.values.astype(float), linear.h_mean.values]
+    samples = np.empty((2, runs, slots))
+
+    def measure(first: int) -> None:
+        rows = np.minimum(first + np.arange(batch), runs - 1)
+        for horizon in reversed(horizons(slots)):
+            count = sweeps if horizon == slots else -(-sweeps // 4)
+            result = _chain_pairs(model, seed, horizon, count, *(x[rows] for x in arrays))
+            samples[:, rows, :horizon] = np.asarray(result)[..., :horizon]
+
+    in_parallel(measure, range(0, runs, batch))
+    return Samples(samples[0], samples[1] - linear.h_mse.sum("device").values)
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, None, None, None, 0, 0, 0, 0, 0), out_axes=1)
+def _chain_pairs(
+    model: BlockModel,
+    seed: int,
+    horizon: int,
+    sweeps: int,
+    run: Int[Array, ""],
+    h0: Inexact[Array, "K M"],
+    y: Inexact[Array, "T M"],
+    q: Float[Array, "T K"],
+    linear: Inexact[Array, "T K M"],
+) -> Float[Array, "2 T"]:
+    """The lower bound, and `lmmse`'s error, averaged over the later halves of two chains."""
+    burn = sweeps // 2
+
+    def chain(key: Array) -> tuple[Array, ...]:
+        def advance(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            drawn = sweep(model, h0, y, carry[0], jax.random.fold_in(key, step), horizon)
+            apart = drawn.h_mean - linear
+            terms = (apart, energy(apart).sum(axis=(1, 2)), drawn.h_mse)
+            share = (step >= burn) / (sweeps - burn)
+            return drawn.q, *(total + share * x for total, x in zip(carry[1:], terms, strict=True))
+
+        start = (q, jnp.zeros_like(linear), jnp.zeros(len(y)), jnp.zeros(len(y)))
+        return jax.lax.fori_loop(0, sweeps, advance, start)[1:]
+
+    means, squares, errors = jax.vmap(chain)(jax.random.split(_key(seed, 1, run)))
+    agreement = (means[0] * means[1].conj()).real.sum(axis=(1, 2))
+    return jnp.stack([squares.mean(axis=0) - agreement, (squares + errors).mean(axis=0)])
+
+
+def coordinated_samples(
+    model: BlockModel, slots: int, histories: int, seed: int
+) -> Float[np.ndarray, "R T"]:
+    """The trace of `jc-kf`'s covariance under random histories. It needs no channels or pilots."""
+    calls = range(-(-histories // _HISTORIES_PER_CALL))
+    return np.concatenate(in_parallel(lambda i: np.asarray(_traces(model, slots, seed, i)), calls))
+
+
+@partial(jax.jit, static_argnames="slots")
+def _traces(model: BlockModel, slots: int, seed: int, call: int) -> Float[Array, "R T"]:
+    start = acquire(model, jnp.zeros((model.devices, model.antennas)))
+
+    def step(cov: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, q = inputs
+        belief = predict(model, start._replace(cov=cov), slot)
+        belief, _ = correct(belief, receive(model, jnp.zeros(model.antennas), slot), q)
+        return belief.cov, model.layout[2] * jnp.einsum("gkdd->", marginals(belief)[1]).real
+
+    shape = (_HISTORIES_PER_CALL, slots, model.devices)
+    q = jax.random.bernoulli(_key(seed, 2, call), model.activity, shape).astype(float)
+    return jax.vmap(lambda q: jax.lax.scan(step, start.cov, (jnp.arange(slots), q))[1])(q)
+
+
+def _key(seed: int, purpose: int, index: Int[Array, ""] | int) -> Array:
+    """A stream apart from the simulation's, which folds in the run alone."""
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), 2**31 + purpose), index)
