@@ -13,6 +13,8 @@ from .output import notify
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ..models import System
+
 
 def _flag(name: str, metavar: str, text: str, default: str | bool = False) -> Any:
     return typer.Option(
@@ -80,3 +82,43 @@ def read_data(
     if unread:
         notify("note", f"Not read from {path}: {', '.join(unread[:12])}. --var can assign them.")
     return data
+
+
+def first(data: xr.Dataset, **counts: int | None) -> xr.Dataset:
+    """The first `slots` or `runs` of `data`. None is all of them."""
+    from ..models.errors import InputError, require_count
+
+    for flag, count in counts.items():
+        axis = flag.removesuffix("s")
+        if count is not None and require_count(f"--{flag}", count) > data.sizes.get(axis, 1):
+            raise InputError(
+                f"--{flag} is {count}, but the data have {data.sizes.get(axis, 1)}. "
+                "Ask for at most that."
+            )
+        data = data.isel({axis: slice(count)}, missing_dims="ignore")
+    return data
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Refuse, before any work, a file that cannot be saved or that would replace another in use."""
+    from ..models import InputError
+    from ..models.files.saving import check_output
+
+    used = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        check_output(path)
+        if path.resolve() in used:
+            raise InputError(f"Writing {path} would replace a file in use. Choose another name.")
+        used.add(path.resolve())
+
+
+def describe(system: System, slots: int, runs: int) -> dict[str, Any]:
+    """The sizes of a data set, as `--json` gives them."""
+    sizes = {"runs": runs, "slots": slots, "devices": system.devices, "antennas": system.antennas}
+    return {**sizes, "complex": system.complex_valued}
+
+
+def in_words(described: dict[str, Any]) -> str:
+    counts = {word: described[word] for word in ("runs", "slots", "devices", "antennas")}
+    words = [f"{n} {word if n > 1 else word[:-1]}" for word, n in counts.items()]
+    return ", ".join([*words, "complex" if described["complex"] else "real"])

@@ -11,12 +11,22 @@ from pathlib import Path
 from ..errors import InputError
 
 
-@contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Gives a new path with the same extension, which replaces `path` if the block succeeds."""
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    """Refuse a file that could not be written. Returns the nearest folder above it that exists."""
     target = Path(path).resolve()
     if target.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write {path}: {folder} is not a folder that you may write in.")
+    return folder
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Gives a new path with the same extension, which replaces `path` if the block succeeds."""
+    require_writable(path)
+    target = Path(path).resolve()
     partial = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -39,11 +39,9 @@ def settle_data(arrays: Mapping[str, Stored], known: Reading, matlab: bool) -> R
             f"Say which with {_flags(best, known)} or {_flags(rival, known)} (axes= in Python)."
         )
     sizes = sizes_of(best)
-    doubtful = (
-        sizes.get("device", 0) > sizes.get("slot", 0)
-        or {"run": 2}.keys() <= sizes.keys()
-        and sizes.get("antenna") == 2
-    )
+    # With nothing to hold it against, a lone array is only taken on trust if it looks usual.
+    may_be_parts = "run" in sizes and sizes.get("antenna") == 2
+    doubtful = may_be_parts or sizes.get("device", 0) > sizes.get("slot", 0)
     if alone and "h" in best and (doubtful or not _exact(best)):
         warnings.warn(
             f"The axes are ambiguous: {_shapes(arrays)} is taken as {_told(best)}. If its order "

@@ -26,6 +26,7 @@ _SYNONYMS = {
     PARTS: ("ri", "reim", "re_im", "real_imag", "part"),
     UNUSED: ("1",),
 }
+OUR_AXES = frozenset(_SYNONYMS)
 _AXIS = {word: axis for axis, words in _SYNONYMS.items() for word in (axis, *words)}
 
 

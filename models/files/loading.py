@@ -22,7 +22,7 @@ from ..dataset import AXES, check_values
 from ..errors import InputError, require_count, require_memory
 from .axes import Reading, parameter_fits, settle_data, settle_parameter, sizes_of
 from .formats import open_contents
-from .layouts import PARTS, Layout, layout_from_dims, layout_from_flag
+from .layouts import OUR_AXES, PARTS, Layout, layout_from_dims, layout_from_flag
 from .metadata import restore_metadata
 from .names import VARIABLES, match_names, our_name, with_parts_joined
 from .stored import SIZE_LIMIT, Contents, Stored, require_within
@@ -130,6 +130,13 @@ def _sources(
 ) -> dict[str, str]:
     """The file's name for each variable. A lone array of another name holds the channels."""
     sources = match_names(stored, names)
+    if native and "y" not in sources:
+        # Results, such as a sweep's, may use one of our names along axes of their own.
+        sources = {
+            name: source
+            for name, source in sources.items()
+            if name in axes or set(stored[source].dims or ()) <= OUR_AXES
+        }
     if not native and not sources:
         numeric = [name for name, array in stored.items() if array.numeric]
         large = [name for name in numeric if sum(n > 1 for n in stored[name].shape) >= 3]

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import scipy.io
 import xarray as xr
@@ -18,14 +14,11 @@ import xarray as xr
 from ..dataset import with_system
 from ..errors import InputError
 from ..system import System
-from .atomic import atomic_path
+from .atomic import atomic_path, require_writable
 from .metadata import FORMAT_VERSION, metadata_variables, plain_attributes
 
 FORMATS = (".nc", ".npz", ".mat")
 _MATLAB_BYTES = 2**31
-
-# Writes the variables of a piece at a place, given as a slice for some of the axes.
-PieceWriter = Callable[[Mapping[str, xr.Variable], Mapping[str, slice]], None]
 
 
 def save(data: xr.Dataset | System, path: str | os.PathLike[str]) -> None:
@@ -33,7 +26,7 @@ def save(data: xr.Dataset | System, path: str | os.PathLike[str]) -> None:
 
     The file keeps the attributes, the seed among them, and states its format version.
     """
-    suffix = _format(path)
+    suffix = format_of(path)
     if isinstance(data, System):
         data = with_system(xr.Dataset(), data)
     if not isinstance(data, xr.Dataset):
@@ -60,14 +53,9 @@ def save(data: xr.Dataset | System, path: str | os.PathLike[str]) -> None:
 
 def check_output(path: str | os.PathLike[str], size: float = 0) -> None:
     """Refuse, before any work is done, a file of `size` bytes that could not be saved."""
-    if _format(path) == ".mat" and size >= _MATLAB_BYTES:
+    if format_of(path) == ".mat" and size >= _MATLAB_BYTES:
         raise InputError(f"{size / 1e9:.3g} GB is too much for a .mat file. Write a .nc file.")
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file.")
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write {path}: {folder} is not a folder that you may write in.")
+    folder = require_writable(path)
     if size > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{path} needs about {size / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} GB free. "
@@ -75,35 +63,8 @@ def check_output(path: str | os.PathLike[str], size: float = 0) -> None:
         )
 
 
-@contextmanager
-def writing_in_pieces(
-    frame: xr.Dataset, sizes: Mapping[str, int], path: str | os.PathLike[str]
-) -> Iterator[PieceWriter]:
-    """Gives a function, safe in threads, that adds pieces of variables to `frame` in a .nc file.
-
-    `sizes` are the whole lengths of the axes. The file appears once the block has succeeded.
-    """
-    lock = threading.Lock()
-    with atomic_path(path) as partial:
-        _storable(frame).to_netcdf(partial, engine="h5netcdf")
-        with h5netcdf.File(partial, "a") as file:
-            targets: dict[str, Any] = {}
-
-            def write(variables: Mapping[str, xr.Variable], place: Mapping[str, slice]) -> None:
-                with lock:
-                    for name, piece in variables.items():
-                        dims = tuple(map(str, piece.dims))
-                        if name not in targets:
-                            for axis in (axis for axis in dims if axis not in file.dimensions):
-                                file.dimensions[axis] = sizes[axis]
-                            targets[name] = file.create_variable(name, dims, piece.dtype)
-                        region = tuple(place.get(axis, slice(None)) for axis in dims)
-                        targets[name][region] = piece.values
-
-            yield write
-
-
-def _format(path: str | os.PathLike[str]) -> str:
+def format_of(path: str | os.PathLike[str]) -> str:
+    """The extension of a file to be written, in lower case."""
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
         raise InputError(

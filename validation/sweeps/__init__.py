@@ -1,0 +1,1 @@
+"""Grids of studies, on one machine or on a Dask cluster."""

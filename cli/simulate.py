@@ -1,0 +1,103 @@
+"""`pilottrack simulate`: a synthetic data set, or pilots and noise over given channels."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import files, options
+from .output import console, notify, print_json, progress_bar
+
+
+def _channel_flag(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Given channels", **settings)
+
+
+Output = Annotated[Path, typer.Option("--output", "-o", help="A .nc, .npz or .mat file to write.")]
+AcquisitionError = Annotated[
+    float | None,
+    typer.Option(help="Variance P0 of h0's error.", show_default="0", rich_help_panel="System"),
+]
+Channels = Annotated[
+    Path | None,
+    _channel_flag("Channels (slot, device, antenna). --devices, --antennas and --slots cut them."),
+]
+AcquireAt = Annotated[
+    int | None, _channel_flag("The slot of the acquisition, counted from 1.", show_default="1")
+]
+UnitPower = Annotated[bool, _channel_flag("Scale each device to unit mean power.", "--unit-power")]
+Training = Annotated[
+    Path | None, _channel_flag("Also write the channels up to the acquisition here, for `fit`.")
+]
+
+
+def simulate(
+    output: Output,
+    devices: options.Devices = None,
+    antennas: options.Antennas = None,
+    rho: options.Rho = None,
+    activity: options.Activity = None,
+    noise: options.Noise = None,
+    acquisition_error: AcquisitionError = None,
+    complex_valued: options.Complex = False,
+    model: options.Model = None,
+    slots: options.Slots = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    channels: Channels = None,
+    acquire_at: AcquireAt = None,
+    unit_power: UnitPower = False,
+    training: Training = None,
+    var: files.Var = None,
+    axes: files.Axes = None,
+    max_size: files.MaxSize = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a data set: pilots y, activity q, true channels h, and their system.
+
+    By default it holds one run of 200 slots, without a run axis.
+    """
+    from .. import models
+    from ..models.files.channels import cut_channels
+    from ..validation.streaming import simulate_to_file
+
+    files.check_outputs([output, training], inputs=[channels, model])
+    record = given = None
+    acquisition = 1 if acquire_at is None else acquire_at
+    if channels is not None:
+        with files.read_data(channels, var, axes, max_size, needs=["h"], lazy=True) as whole:
+            if whole["h"].sizes.get("run", 1) > 1:
+                notify("note", f"{channels} holds {whole.sizes['run']} runs. The first is used.")
+            sizes = {"devices": devices, "antennas": antennas, "slots": slots}
+            cut = cut_channels(whole, **sizes, acquisition=acquisition, unit_power=unit_power)
+            record = cut.drop_vars(["y", "y_idle", "q", "h0"], errors="ignore").load()
+        if complex_valued:
+            record["h"] = record["h"].astype(complex)
+        given = record["h"].values[acquisition - 1 :]
+        slots = len(given) - 1
+    elif acquire_at is not None or unit_power or training or var or axes:
+        raise models.InputError(
+            "--acquire-at, --unit-power, --training, --var and --axes apply to given channels. "
+            "Add --channels FILE."
+        )
+    system = options.choose_system(
+        record, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
+    )
+    system = system.replace(complex_valued=complex_valued or system.complex_valued)
+    if acquisition_error is not None:
+        system = system.replace(initial_covariance=acquisition_error)
+    slots = (system.horizon or 200) if slots is None else slots
+    with progress_bar("Simulating") as progress:
+        simulate_to_file(output, system, slots, runs, seed, channels=given, progress=progress)
+    written = {"output": output, **files.describe(system, slots, runs or 1), "seed": seed}
+    if record is not None and training is not None:
+        models.save(models.make_dataset(system, h=record["h"].values[:acquisition]), training)
+        written["training"] = training
+    if as_json:
+        print_json(written)
+        return
+    console().print(f"Wrote {output}: {files.in_words(written)}, seed {seed}.", soft_wrap=True)
+    if training is not None:
+        console().print(f"Wrote {training}: the channels of slots 1 to {acquisition}.")

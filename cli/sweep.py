@@ -1,0 +1,116 @@
+"""`pilottrack sweep`: a grid of studies, here or on a Dask cluster."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import options
+from .output import console, print_json, print_table, progress_bar
+from .trackers import resolve_tracker
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _values(text: str, default: str, *names: str) -> Any:
+    panel = "Grid: give several values with commas, as in --antennas 16,64,256"
+    return typer.Option(
+        *names, help=text, metavar="LIST", show_default=default, rich_help_panel=panel
+    )
+
+
+File = Annotated[Path | None, typer.Argument(help="A TOML file of settings. Flags override it.")]
+Output = Annotated[Path, typer.Option("--output", "-o", help="The folder for cells and results.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+Devices = Annotated[list[str] | None, _values("Devices on the pilot, K.", "6")]
+Antennas = Annotated[list[str] | None, _values("Antennas, M.", "16")]
+Rho = Annotated[list[str] | None, _values("Correlation from one slot to the next.", "0.95")]
+Activity = Annotated[list[str] | None, _values("Probability that a device sends.", "(K-1)/K")]
+Noise = Annotated[list[str] | None, _values("Noise variance at an antenna.", "1")]
+Trackers = Annotated[
+    list[str] | None,
+    _values(
+        "Such as gnn, 'mht(hypotheses=8)' or module:name.", "jc-kf,auto", "--trackers", "--tracker"
+    ),
+]
+Measures = Annotated[list[str] | None, _values("Any of error, rate and price.", "error")]
+Beams = Annotated[list[str] | None, _values("For rates: any of mrt, robust and rzf.", "mrt")]
+Seed = Annotated[
+    int | None, typer.Option(help="The same seed gives the same runs.", show_default="0")
+]
+
+
+def sweep(
+    file: File = None,
+    output: Output = Path("sweep"),
+    devices: Devices = None,
+    antennas: Antennas = None,
+    rho: Rho = None,
+    activity: Activity = None,
+    noise: Noise = None,
+    trackers: Trackers = None,
+    measures: Measures = None,
+    beams: Beams = None,
+    slots: options.Slots = None,
+    runs: options.Runs = None,
+    seed: Seed = None,
+    complex_valued: options.Complex = False,
+    scheduler: Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Study every combination of the settings, into a data set, a CSV file and plots.
+
+    Run it again to do only the cells that are missing. It exits with 1 if a cell fails.
+    """
+    from .. import validation
+    from ..validation.sweeps.results import as_table
+    from ..validation.sweeps.settings import listed, read_toml
+
+    named = trackers or (read_toml(file).get("trackers") if file else None)
+    entries = named and [
+        resolve_tracker(x) if ":" in str(x) else x for x in listed("trackers", named)
+    ]
+    grid = {
+        "devices": devices,
+        "antennas": antennas,
+        "rho": rho,
+        "activity": activity,
+        "noise": noise,
+    }
+    work = {"trackers": entries, "measures": measures, "beams": beams}
+    shared = {"slots": slots, "runs": runs, "seed": seed, "complex": complex_valued or None}
+    with progress_bar("Sweeping") as progress:
+        result = validation.sweep(
+            output, file=file, scheduler=scheduler, progress=progress, **grid, **work, **shared
+        )
+    table = as_table(result)
+    if as_json:
+        print_json({**result.attrs, "output": output, "results": table.to_dict("records")})
+    else:
+        _print_rows(table)
+        counts = "{cells} cells, {reused} reused, {failed} failed".format(**result.attrs)
+        console().print(f"{counts}. See sweep.nc, sweep.csv and the plots in {output}.")
+    if result.attrs["failed"]:
+        raise typer.Exit(1)
+
+
+def _print_rows(table: pd.DataFrame) -> None:
+    """A line for each cell, without the settings that never change."""
+    from ..validation.sweeps.settings import AXES
+    from ..validation.uncertainty import Measured
+
+    keys = [axis for axis in AXES if table[axis].nunique() > 1]
+    lines: dict[tuple[str, ...], dict[str, str]] = {}
+    for row in table.to_dict("records"):
+        if row["measure"] not in ("mse", "reported_mse"):
+            line = lines.setdefault((*(f"{row[key]:g}" for key in keys), row["tracker"]), {})
+            said = "failed" if row["failure"] else str(Measured(row["value"], row["error"]))
+            line[f"{row['measure']} {row['beam']}".strip()] = said
+    columns = list(dict.fromkeys(column for line in lines.values() for column in line))
+    rows = ([*key, *(line.get(column, "") for column in columns)] for key, line in lines.items())
+    print_table([*keys, "tracker", *columns], rows)

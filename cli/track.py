@@ -1,0 +1,107 @@
+"""`pilottrack track`: run a tracker over a file, and sum up how it did."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import files, options
+from .output import console, print_json, print_table, progress_bar
+from .trackers import resolve_tracker
+
+
+def _tracker_flag(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Tracker", **settings)
+
+
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file with the pilots y, and h0.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", help="A .nc, .npz or .mat file for the estimates.")
+]
+Name = Annotated[
+    str | None,
+    _tracker_flag(
+        "A name such as pdaf, or your own as module:name or file.py:name.",
+        show_default="jc-kf if the data hold q, else auto",
+    ),
+]
+Hypotheses = Annotated[int | None, _tracker_flag("Histories that mht keeps.")]
+Particles = Annotated[int | None, _tracker_flag("Histories that particle keeps.")]
+Effort = Annotated[float | None, _tracker_flag("The work of auto, against its default of 1.")]
+Option = Annotated[
+    list[str] | None, _tracker_flag("Any other option of the tracker.", metavar="NAME=VALUE")
+]
+Seed = Annotated[int | None, _tracker_flag("The random stream of auto and particle.")]
+Covariance = Annotated[bool, _tracker_flag("Also write h_cov.", "--covariance")]
+
+_MEANINGS = {
+    "error_db": "squared error over channel power, dB",
+    "mse": "squared error of a device",
+    "reported_mse": "squared error of a device, as the tracker reports it",
+    "activity_errors": "share of wrong activity decisions",
+    "log_lik": "log-likelihood of a slot",
+}
+
+
+def track(
+    path: Data,
+    output: Output = None,
+    tracker: Name = None,
+    hypotheses: Hypotheses = None,
+    particles: Particles = None,
+    effort: Effort = None,
+    option: Option = None,
+    seed: Seed = None,
+    covariance: Covariance = False,
+    model: options.Model = None,
+    devices: options.Devices = None,
+    antennas: options.Antennas = None,
+    rho: options.Rho = None,
+    activity: options.Activity = None,
+    noise: options.Noise = None,
+    slots: options.Slots = None,
+    runs: options.Runs = None,
+    var: files.Var = None,
+    axes: files.Axes = None,
+    max_size: files.MaxSize = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a tracker, and print a summary, with scores where the file holds the truth.
+
+    --slots and --runs keep the first ones. From .nc to .nc, the data may be larger than memory.
+    """
+    from ..inference.driver import default_tracker, prepare
+    from ..inference.registry import parse_options, tracker_options
+    from ..models import InputError
+    from ..validation.streaming import track_to_file
+
+    files.check_outputs([output], inputs=[path, model])
+    with files.read_data(path, var, axes, max_size, needs=["y"], lazy=True) as whole:
+        data = files.first(whole, slots=slots, runs=runs)
+        if "device" not in data.dims and not (devices or model or "devices" in data.attrs):
+            raise InputError(f"{path} does not tell the number of devices. Add h0, or --devices.")
+        system = options.choose_system(
+            data, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
+        )
+        chosen = resolve_tracker(tracker) if tracker else default_tracker(data)
+        settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort}
+        # Every command takes --seed, so a tracker that draws nothing lets it pass.
+        settings["seed"] = seed if "seed" in tracker_options(chosen) else None
+        settings = {name: value for name, value in settings.items() if value is not None}
+        settings.update(parse_options(option or ()))
+        job = prepare(data, chosen, system, covariance=covariance, **settings)
+        with progress_bar("Tracking") as progress:
+            scores = track_to_file(job, output, progress)
+    result = {"tracker": job.name, **files.describe(system, job.slots, job.runs), "output": output}
+    if as_json:
+        for name, (value, error) in scores.items():
+            result.update({name: value, f"{name}_error": error})
+        print_json(result)
+        return
+    console().print(f"{job.name} on {path}: {files.in_words(result)}.", soft_wrap=True)
+    if scores:
+        heading = "mean ± standard error" if job.runs > 1 else "mean"
+        print_table(("", heading), ((_MEANINGS[name], str(x)) for name, x in scores.items()))
+    console().print(f"Wrote {output}." if output else "To keep the estimates, give -o FILE.")

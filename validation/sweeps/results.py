@@ -1,0 +1,130 @@
+"""A sweep's cells as one data set, as a table, and as plots."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ..plotting import draw_curve, new_figure, save_figure, tracker_style
+from .cells import Cell, Outcome, shared_settings
+from .settings import AXES, Settings
+
+_MEASURED = {
+    "error": ("nmse", "mse", "reported_mse"),
+    "rate": ("rate",),
+    "price": ("price_lower", "price_upper"),
+}
+_LABELS = {
+    "devices": "devices, K",
+    "antennas": "antennas, M",
+    "rho": "correlation, rho",
+    "activity": "activity",
+    "noise": "noise variance",
+    "nmse": "squared error over that of jc-kf",
+    "rate": "rate of a device, bit/s/Hz",
+    "price": "price of anarchy over the coordinated MMSE",
+}
+# An axis that spans this factor or more is drawn logarithmically.
+_WIDE = 8
+
+
+def assemble(settings: Settings, finished: Sequence[tuple[Cell, Outcome]]) -> xr.Dataset:
+    """One axis for each setting. A cell that failed is NaN, with its cause in `failure`."""
+    labels = {"tracker": list(settings.trackers), "beam": settings.beams}
+    coords = settings.grid | {axis: x for axis, x in labels.items() if x}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    for measure in settings.measures:
+        axes = (*settings.grid, *{"price": (), "error": ("tracker",)}.get(measure, labels))
+        shape = tuple(len(coords[axis]) for axis in axes)
+        for name, end in itertools.product(_MEASURED[measure], ("", "_error")):
+            variables[name + end] = (axes, np.full(shape, np.nan))
+        rank = len(settings.grid) + (measure != "price")
+        variables[_failure_of(measure)] = (axes[:rank], np.full(shape[:rank], "", object))
+    for cell, (numbers, failure) in finished:
+        place = {**cell.point, "tracker": cell.tracker} if cell.tracker else cell.point
+        index = tuple(coords[axis].index(value) for axis, value in place.items())
+        variables["failure" if cell.tracker else "price_failure"][1][index] = failure
+        for name in variables.keys() & (() if numbers is None else numbers.keys()):
+            variables[name][1][index] = numbers[name].values  # pyright: ignore
+    result = xr.Dataset(variables, coords, shared_settings(settings))
+    if "activity" not in coords:
+        activity = [float(settings.system({"devices": K}).activity) for K in coords["devices"]]
+        result = result.assign_coords(activity=("devices", activity))
+    texts = [name for name in variables if name.endswith("failure")]
+    return result.assign({name: result[name].astype(str) for name in texts})
+
+
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each number: its settings, `measure`, `value`, `error` and `failure`."""
+    parts = []
+    for measure, names in _MEASURED.items():
+        for name in (name for name in names if name in result):
+            columns = {"value": name, "error": f"{name}_error", "failure": _failure_of(measure)}
+            part = xr.Dataset({column: result[source] for column, source in columns.items()})
+            parts.append(part.to_dataframe(result[name].dims).reset_index().assign(measure=name))
+    columns = [*AXES, "tracker", "beam", "measure", "value", "error", "failure"]
+    table = pd.concat(parts, ignore_index=True).reindex(columns=columns)
+    return table.astype({"tracker": object, "beam": object}).fillna({"tracker": "", "beam": ""})
+
+
+def draw_plots(result: xr.Dataset, folder: Path) -> None:
+    """Each measure against the longest axis, in a file for each value of the others."""
+    across = max((axis for axis in AXES if axis in result.dims), key=lambda x: result.sizes[x])
+    drawn = set()
+    for measure, source in (("nmse", "nmse"), ("rate", "rate"), ("price", "price_lower")):
+        if source not in result:
+            continue
+        others = [str(axis) for axis in result[source].dims if axis not in (across, "tracker")]
+        for values in itertools.product(*(result[axis].values.tolist() for axis in others)):
+            fixed = dict(zip(others, values, strict=True))
+            figure, axes = new_figure()
+            _draw(axes, result.sel(fixed), measure, across)
+            axes.set_title(", ".join(f"{k} {x}" for k, x in fixed.items()), fontsize="medium")
+            varied = [f"{axis}={x}" for axis, x in fixed.items() if result.sizes[axis] > 1]
+            drawn.add(path := folder / f"{'_'.join([measure, *varied])}.png")
+            save_figure(figure, path)
+    # Plots of an earlier grid would pass for this one's.
+    for measure in ("nmse", "rate", "price"):
+        for path in {*folder.glob(f"{measure}.png"), *folder.glob(f"{measure}_*=*.png")} - drawn:
+            path.unlink()
+
+
+def _failure_of(measure: str) -> str:
+    return "price_failure" if measure == "price" else "failure"
+
+
+def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
+    if measure == "price":
+        for bound in ("upper", "lower"):
+            yield f"{bound} bound", part[f"price_{bound}"], part[f"price_{bound}_error"]
+        return
+    for label in part["tracker"].values:
+        yield (
+            str(label),
+            part[measure].sel(tracker=label),
+            part[f"{measure}_error"].sel(tracker=label),
+        )
+
+
+def _draw(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None:
+    x = part[across].values
+    for label, value, error in _curves(part, measure):
+        draw_curve(axes, label, x, value, error)
+        # A point without a neighbour has no band.
+        axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=tracker_style(label)["color"])
+    if measure == "price":
+        axes.fill_between(x, part["price_lower"], part["price_upper"], color="0.9", zorder=0)
+    if x[0] > 0 and x[-1] >= _WIDE * x[0]:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    if len(x) <= 10:
+        axes.set_xticks(x, [f"{value:g}" for value in x])
+    axes.set(xlabel=_LABELS[across], ylabel=_LABELS[measure])
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,86 @@
+"""`sweep`: a grid of studies, here or on a cluster, that goes on from where it stopped."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ...models import save
+from ...models.parallel import Progress
+from ..checkpoints import Checkpoints
+from ..pages import write_csv
+from .cells import Cell, Outcome, cells_of, compute, shared_settings
+from .cluster import on_cluster
+from .results import as_table, assemble, draw_plots
+from .settings import make_settings, read_toml
+
+
+def sweep(
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    file: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> xr.Dataset:
+    """Study the paper's system at every combination of the settings.
+
+    Args:
+        folder: gets `sweep.nc`, `sweep.csv`, plots, and each cell as it finishes, so that a
+            second call does only the rest. None keeps nothing.
+        file: a TOML file of settings. Keywords override it.
+        scheduler: the address of a Dask scheduler. None runs here.
+        progress: called with the cells done and the cells in all.
+        settings: one value or a list for each of `devices`, `antennas`, `rho`, `activity`,
+            `noise`, `trackers`, `measures` ("error", "rate", "price") and `beams`; and one
+            `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
+            as "mht(hypotheses=8)", or your own function of the system.
+
+    Returns:
+        Along an axis for each setting: `nmse`, `mse`, `reported_mse` and `rate`, as in `study`
+        over the second half of the slots; and `price_lower` and `price_upper` at the last slot.
+        `X_error` is the standard error of X. A cell that fails draws a warning and is NaN, with
+        the cause in `failure` or `price_failure`. The attributes count the `cells`, and those
+        `reused` and `failed`.
+    """
+    plan = make_settings({} if file is None else read_toml(file), settings)
+    shared, cells = shared_settings(plan), cells_of(plan)
+    store = None if folder is None else Checkpoints(Path(folder) / "cells", shared)
+    saved = {} if store is None else {cell.name: store.load(cell.name) for cell in cells}
+    outcomes = {name: Outcome(numbers) for name, numbers in saved.items() if numbers is not None}
+    rest = [cell for cell in cells if cell.name not in outcomes]
+
+    # A tracker travels with its own cells, so one that a worker cannot import fails alone.
+    work = partial(compute, settings=dataclasses.replace(plan, trackers={}), shared=shared)
+    finishing: Generator[tuple[Cell, Outcome]] = (
+        on_cluster(work, rest, scheduler) if scheduler and rest else ((x, work(x)) for x in rest)
+    )
+    with closing(finishing):
+        for cell, outcome in finishing:
+            outcomes[cell.name] = outcome
+            if outcome.numbers is None:
+                warnings.warn(f"{cell} failed: {outcome.failure}", stacklevel=2)
+            elif store is not None:
+                store.save(cell.name, outcome.numbers)
+            if progress is not None:
+                progress(len(outcomes), len(cells))
+
+    finished = [(cell, outcomes[cell.name]) for cell in cells]
+    for cell, (numbers, _) in finished:
+        if numbers is not None and numbers.attrs.get("warnings"):
+            warnings.warn(f"{cell}: {numbers.attrs['warnings']}", stacklevel=2)
+    failures = sum(outcome.numbers is None for outcome in outcomes.values())
+    result = assemble(plan, finished).assign_attrs(cells=len(cells), failed=failures)
+    if folder is not None:
+        save(result, Path(folder) / "sweep.nc")
+        write_csv(Path(folder) / "sweep.csv", as_table(result))
+        draw_plots(result, Path(folder))
+    return result.assign_attrs(reused=len(cells) - len(rest))

@@ -1,0 +1,209 @@
+"""What a sweep is asked to do, from keywords or a TOML file, checked before it starts."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import json
+import numbers
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ...inference.registry import (
+    TRACKERS,
+    TrackerLike,
+    parse_options,
+    tracker_name,
+    tracker_options,
+)
+from ...models import InputError, System, paper_system
+from ...models.errors import require_count, suggestion
+from ..beams import BEAMS
+from ..rates import PERFECT
+
+AXES = ("devices", "antennas", "rho", "activity", "noise")
+MEASURES = ("error", "rate", "price")
+_DEFAULTS: dict[str, Any] = {
+    "devices": 6,
+    "antennas": 16,
+    "rho": 0.95,
+    "activity": None,
+    "noise": 1.0,
+    "trackers": ("jc-kf", "auto"),
+    "measures": "error",
+    "beams": "mrt",
+    "slots": 200,
+    "runs": None,
+    "seed": 0,
+    "complex": False,
+}
+_SYNONYMS = {
+    **{"k": "devices", "m": "antennas", "t": "slots", "complex_valued": "complex"},
+    **{"tracker": "trackers", "measure": "measures", "beam": "beams", "poa": "price"},
+}
+_TABLES = ("sweep", "grid")
+_LARGEST_FILE = 2**20
+
+# A value for each of the axes that were given.
+Point = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A sweep. `grid` lacks the activity where that follows the number of devices."""
+
+    grid: dict[str, list[Any]]
+    trackers: dict[str, tuple[TrackerLike, dict[str, Any]]]
+    measures: list[str]
+    beams: list[str]
+    slots: int
+    runs: int | None
+    seed: int
+    complex_valued: bool
+
+    def points(self) -> list[Point]:
+        return [
+            dict(zip(self.grid, x, strict=True)) for x in itertools.product(*self.grid.values())
+        ]
+
+    def system(self, point: Point) -> System:
+        return paper_system(**point, complex_valued=self.complex_valued)
+
+
+def make_settings(*layers: Mapping[str, Any]) -> Settings:
+    """The defaults, overridden by each layer in turn. None leaves a setting as it is."""
+    given = dict(_DEFAULTS)
+    for layer in layers:
+        given.update({_key(key): value for key, value in layer.items() if value is not None})
+    grid = {
+        axis: sorted({_number(axis, value) for value in listed(axis, given[axis])})
+        for axis in AXES
+        if given[axis] is not None
+    }
+    measures = _chosen("measure", given["measures"], MEASURES)
+    beams = _chosen("beam", given["beams"], BEAMS)
+    if given["beams"] is not _DEFAULTS["beams"] and "rate" not in measures:
+        measures.append("rate")
+    if not isinstance(given["complex"], bool):
+        raise InputError(f"complex must be true or false, not {given['complex']!r}.")
+    trackers = _trackers(given["trackers"])
+    settings = Settings(
+        grid,
+        {} if measures == ["price"] else trackers,
+        measures,
+        beams if "rate" in measures else [],
+        require_count("slots", given["slots"]),
+        None if given["runs"] is None else require_count("runs", given["runs"]),
+        require_count("seed", given["seed"], least=0),
+        given["complex"],
+    )
+    for point in settings.points():
+        settings.system(point)
+    return settings
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a TOML file, at its top or under [sweep] or [grid]."""
+    try:
+        with Path(path).open("rb") as file:
+            raw = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
+    try:
+        if len(raw) > _LARGEST_FILE:
+            raise InputError("It is too large to be a sweep's settings. Give a TOML file.")
+        # Windows editors add a byte-order mark or write UTF-16, which JSON's rule tells apart.
+        # Every valid value is ASCII, so a legacy code page can touch only comments.
+        text = raw.decode(json.detect_encoding(raw), errors="replace").rstrip("\x1a\0")
+        text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).replace("\xa0", " ")
+        settings: dict[str, Any] = {}
+        for key, value in _flattened(tomllib.loads(text)):
+            if _key(key) in settings:
+                raise InputError(f"{_key(key)} is given twice. Keep one.")
+            settings[_key(key)] = value
+        if not settings:
+            raise InputError("It holds no setting. Add some, such as antennas = [16, 64].")
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write lines such as rho = [0.9, 0.99] and "
+            'trackers = ["gnn", "mht"], with straight quotes.'
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return settings
+
+
+def _flattened(table: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
+    for key, value in table.items():
+        if not isinstance(value, dict):
+            yield key, value
+        elif key.lower() in _TABLES:
+            yield from _flattened(value)
+        else:
+            raise InputError(f"Unknown table [{key}]. {suggestion(key, _TABLES)}")
+
+
+def _key(word: str) -> str:
+    key = _SYNONYMS.get(word.lower(), word.lower())
+    if key not in _DEFAULTS:
+        raise InputError(f"Unknown key {word!r}. {suggestion(word, _DEFAULTS)}")
+    return key
+
+
+def listed(name: str, value: Any) -> list[Any]:
+    """One value or many, as a list. Text is split at commas, but not inside parentheses."""
+    values = []
+    for item in value if isinstance(value, Iterable) and not isinstance(value, str) else [value]:
+        words = re.split(r",(?![^(]*\))", item) if isinstance(item, str) else None
+        values += [item] if words is None else [word.strip() for word in words if word.strip()]
+    if not values:
+        raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
+    return values
+
+
+def _number(axis: str, value: Any) -> int | float:
+    whole = axis in ("devices", "antennas")
+    try:
+        number = (int if whole else float)(value) if isinstance(value, str) else value
+    except ValueError:
+        number = value
+    if whole:
+        return require_count(axis, number)
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise InputError(f"{axis} must be a number or a list of numbers, not {value!r}.")
+    return float(number)
+
+
+def _chosen(kind: str, value: Any, known: tuple[str, ...]) -> list[str]:
+    words = [str(word).lower() for word in listed(f"{kind}s", value)]
+    words = [_SYNONYMS.get(word, word) for word in words]
+    for word in words:
+        if word not in known:
+            raise InputError(f"Unknown {kind} {word!r}. {suggestion(word, known)}")
+    return [word for word in known if word in words]
+
+
+def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
+    """Each tracker with its options, by label. Options are written as in mht(hypotheses=8)."""
+    trackers: dict[str, tuple[TrackerLike, dict[str, Any]]] = {}
+    for entry in listed("trackers", value):
+        if callable(entry):
+            label, found = tracker_name(entry), (entry, {})
+        else:
+            name, _, rest = str(entry).partition("(")
+            name, known = name.strip().lower(), (*TRACKERS, PERFECT)
+            if name not in known:
+                raise InputError(f"Unknown tracker {name!r}. {suggestion(name, known)}")
+            options = parse_options(filter(None, rest.removesuffix(")").split(",")))
+            for option in options.keys() - (allowed := tracker_options(name)):
+                cure = suggestion(option, allowed) if allowed else "It takes none."
+                raise InputError(f"{name} has no option {option!r}. {cure}")
+            spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
+            label, found = f"{name}({spelled})" if options else name, (name, options)
+        if trackers.setdefault(label, found) != found:
+            raise InputError(f"Two trackers are called {label!r}. Rename one.")
+    return trackers
