@@ -81,9 +81,9 @@ def _robust(h: Channels, P: Covariances, radius: float) -> Channels:
         return (axes @ along[..., None])[..., 0]
     if P.shape[-1] == 1:
         return h
-    largest = P.real.max(axis=-1, keepdims=True)
+    largest = np.real(P).max(axis=-1, keepdims=True)
     largest = np.where(largest > 0, largest, 1)
-    variances = np.maximum(P.real / largest, 0)
+    variances = np.maximum(np.real(P) / largest, 0)
     shift = _shift(variances, variances * abs(h) ** 2 / (largest * radius**2))
     return h / (shift + variances)
 
@@ -114,5 +114,5 @@ def _zero_forcing(h: Channels, P: Covariances, noise: float) -> Channels:
         floor = P.sum(axis=-3) + noise * np.eye(h.shape[-1])
         whitened = np.linalg.solve(floor, h.mT).mT
     else:
-        whitened = h / (P.real.sum(axis=-2, keepdims=True) + noise)
+        whitened = h / (np.real(P).sum(axis=-2, keepdims=True) + noise)
     return np.linalg.solve(np.eye(h.shape[-2]) + whitened @ h.conj().mT, whitened)

@@ -83,7 +83,7 @@ def rates(
         ) from None
     apart = interference == "group" and "group" in data
     groups = data["group"].values if apart else np.zeros(h.sizes["device"])
-    result = xr.zeros_like(sum(x.isel(antenna=0, drop=True) for x in (h, h_mean)), float)
+    result = xr.zeros_like(h.isel(antenna=0, drop=True) + h_mean.isel(antenna=0, drop=True), float)
     result = result.transpose(*_AXES, missing_dims="ignore").rename("rate")
     for group in np.unique(groups):
         served = {"device": np.flatnonzero(groups == group) if apart else slice(None)}

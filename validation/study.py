@@ -64,7 +64,7 @@ def study(
         `rate` by beam. `steady_X` is X over the second half of the slots. Every variable X has its
         standard error in `X_error`, which is NaN for a single run.
     """
-    entries = _labelled(trackers)
+    entries = labelled(trackers)
     names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
     beamformers = [Beamformer(name, receiver_noise, radius) for name in names]
     covariance = any(beamformer.needs_covariance for beamformer in beamformers)
@@ -165,7 +165,7 @@ def _distance(first: Channels, second: Channels) -> Float[np.ndarray, "*batch"]:
     return np.vecdot(gap, gap).real.mean(axis=-1)
 
 
-def _labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
+def labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
     def has_options(entry: Any) -> bool:
         return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
 

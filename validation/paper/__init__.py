@@ -1,0 +1,1 @@
+"""The paper's section VII, reproduced: its experiments, figures and claims."""

@@ -23,6 +23,8 @@ from ..rates import PERFECT
 from ..study import study
 
 SLOTS = 200
+# Enough to show that every beam runs on the dense covariances of exact PDAF at the largest size.
+BEAM_SLOTS = 10
 COORDINATED = ("jc-kf", "ci-kf", "bp-kf", "ergodic")
 UNCOORDINATED = ("pdaf", "mht", "gnn", "ml", "hard-ls", "soft-ls")
 DISCARDING = ("pdaf-discard", "mht-discard", "gnn-discard")
@@ -60,7 +62,7 @@ EXPERIMENTS = (
     Experiment("pdaf", 6, 256, ("pdaf",), 8, 2, ("mrt",)),
     Experiment("figures", 2, 16, (*_AT_TWO, PERFECT), 64, 16, ("robust",)),
     Experiment("figures", 2, 256, _AT_TWO, 40, 8),
-    Experiment("beams", 6, 256, ("pdaf", PERFECT), 2, 1, BEAMS, slots=10),
+    Experiment("beams", 6, 256, ("pdaf", PERFECT), 2, 1, BEAMS, slots=BEAM_SLOTS),
     Experiment("table", 6, 16, OTHERS, 40, 0),
     Experiment("table", 6, 256, OTHERS, 20, 0),
     Experiment("table", 2, 16, (*_NOT_DRAWN_AT_TWO, "pdaf"), 64, 0),
