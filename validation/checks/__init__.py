@@ -1,0 +1,1 @@
+"""Holding any tracker, or its estimates, to account."""

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 from ...models.acquisition import starting_point
 from ...models.blocks import BlockModel, structure_of, to_blocks
 from ...models.dataset import AXES
-from ...models.errors import InputError
+from ...models.errors import InputError, require_memory
 from ...models.parallel import Progress
 from ...models.system import System
 from .joint import Joint, condition, energy, joint_gaussian, observed_slots, to_antennas, with_runs
@@ -90,6 +90,9 @@ def enumerate_histories(data: xr.Dataset, system: System | None = None) -> xr.Da
     if data.sizes.get("run", 1) > 1:
         raise InputError("enumerate_histories takes one run. Pick it with data.isel(run=0).")
     require_enumerable(system, data.sizes["slot"])
+    bits = _bits(system, data.sizes["slot"])
+    size = 64 * 2**bits * system.devices * system.antennas
+    require_memory(size, f"Keeping 2^{bits} histories", "Use fewer slots.")
     model, y = to_blocks(system), with_runs(data, "y")
     joint = joint_gaussian(model, with_runs(data, "h0"), y)
     seen = np.flatnonzero(observed_slots(y))

@@ -1,0 +1,169 @@
+"""The result of a validation, as text, as plain data, and as a page."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...models.files.atomic import atomic_path
+from ..uncertainty import Measured
+from . import tables
+from .findings import Curve, Finding, Verdict, overall
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WIDTH = 100
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What `validate` found. Printing it gives the table.
+
+    Attributes:
+        about: the sizes and the origin of the data, and what was expected.
+        findings: every figure, by tracker.
+        price: the price of anarchy at `slot`, over the coordinated MMSE: `value` and `error` from
+            the exact posterior, and with h and q, `empirical` and `empirical_error`.
+        samplers: the diagnostics of each run of NUTS.
+        notes: what the reader should know.
+        curves: the data of `figures`, by tracker.
+        survey: whether this is the survey of our trackers, which has a row for each.
+    """
+
+    about: dict[str, Any]
+    findings: dict[str, list[Finding]]
+    price: dict[str, Any] | None
+    samplers: dict[str, str]
+    notes: list[str]
+    curves: dict[str, dict[str, Curve]]
+    survey: bool
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """The gravest of "fail", "inconclusive" and "pass", or None if nothing was expected."""
+        return overall(x for found in self.findings.values() for x in found)
+
+    def finding(self, measure: str, tracker: str | None = None) -> Finding:
+        """The first figure called `measure`, of `tracker` or else of the first tracker."""
+        found = self.findings[tracker or next(iter(self.findings))]
+        return {x.measure: x for x in reversed(found)}[measure]
+
+    @property
+    def heading(self) -> str:
+        about = self.about
+        sizes = [f"{about[x]} {x[: -1 if about[x] == 1 else None]}" for x in tables.SIZES]
+        origin = f"simulated with seed {about['seed']}" if about["data"] == "simulated" else "given"
+        return f"{', '.join(sizes)}; {'complex' if about['complex'] else 'real'} data, {origin}."
+
+    @property
+    def conclusion(self) -> str:
+        """The verdict in a sentence."""
+        if self.verdict is None:
+            return "No verdict: --expect exact, --expect honest or --expect TRACKER asks for one."
+        expect = self.about["expect"] or "exact"
+        claim = expect if expect in ("exact", "honest") else f"equal to {expect}"
+        names = [name for name, found in self.findings.items() if overall(found) == self.verdict]
+        who = " and ".join(names)
+        verb = "are" if len(names) > 1 or names == ["estimates"] else "is"
+        if self.verdict == "pass":
+            return f"PASS: {who} {verb} {claim} on these data."
+        if self.verdict == "fail":
+            return f"FAIL: {who} {verb} not {claim}."
+        if self.samplers:
+            return (
+                f"INCONCLUSIVE: {who} {verb} equal to enumeration, but NUTS could not confirm it."
+            )
+        return f"INCONCLUSIVE: these data are too few to show that {who} {verb} {claim}."
+
+    @property
+    def remarks(self) -> list[str]:
+        """What stands under the table."""
+        lines = []
+        for name, diagnosis in self.samplers.items():
+            found = [x for each in self.findings.values() for x in each if x.against == name]
+            worst = (
+                f"largest gap {max(x.worst for x in found):.1f} MCSE (limit {found[0].limit:.1f})"
+            )
+            trusted = overall(found) != "inconclusive"
+            lines.append(f"{name}: {diagnosis}{f', {worst}' * trusted}.")
+        if self.survey:
+            lines += [
+                f"{name} fails on {tables.LABELS[x.measure]} against {x.against}: {x.remark}."
+                for name, found in self.findings.items()
+                for x in [x for x in found if x.verdict == "fail" and x.remark][:1]
+            ]
+        if self.price is not None and (self.survey or not self._partly_enumerated):
+            text = f"{Measured(self.price['value'], self.price['error'])} from the exact posterior"
+            if "empirical" in self.price:
+                empirical = Measured(self.price["empirical"], self.price["empirical_error"])
+                text += f", {empirical} empirically (its squared error less that of jc-kf)"
+            slot = self.price["slot"]
+            lines.append(f"Price of anarchy at slot {slot}, over the coordinated MMSE: {text}.")
+        return lines + self.notes
+
+    @property
+    def _partly_enumerated(self) -> bool:
+        return self.price is not None and self.price["slot"] < self.about["slots"]
+
+    def __repr__(self) -> str:
+        if self.survey:
+            table = tables.as_text(tables.overview(self.findings))
+        else:
+            table = tables.as_text(
+                [row for x in self.findings.items() for row in tables.details(*x)]
+            )
+
+        def wrapped(lines: list[str]) -> str:
+            return "\n".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in lines)
+
+        key = wrapped([tables.KEY] * self.survey)
+        parts = (self.heading, table, key, wrapped(self.remarks), wrapped([self.conclusion]))
+        return "\n\n".join(part for part in parts if part)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every number as plain data, in which one that is not finite is None."""
+
+        def plain(fields: dict[str, Any]) -> dict[str, Any]:
+            numbers = {
+                k: float(x) for k, x in fields.items() if not isinstance(x, str | int | None)
+            }
+            return fields | {k: x if math.isfinite(x) else None for k, x in numbers.items()}
+
+        return {
+            "verdict": self.verdict,
+            **self.about,
+            "trackers": {
+                name: {"verdict": overall(found), "findings": [plain(vars(x)) for x in found]}
+                for name, found in self.findings.items()
+            },
+            "price_of_anarchy": self.price and plain(self.price),
+            "samplers": self.samplers,
+            "notes": self.notes,
+        }
+
+    def figures(self) -> dict[str, Figure]:
+        """Those of "distance", "error", "nees" and "calibration" that the data allow."""
+        from .figures import draw  # Matplotlib is slow to import.
+
+        return draw(self.curves)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write `report.html`, which needs no other file, and `report.json`."""
+        from ..pages import write_page
+        from .figures import CAPTIONS
+
+        with atomic_path(Path(folder) / "report.json") as partial:
+            partial.write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")
+        write_page(
+            Path(folder) / "report.html",
+            "validation.html",
+            report=self,
+            tables=tables,
+            figures=[(x, CAPTIONS[name]) for name, x in self.figures().items()],
+        )

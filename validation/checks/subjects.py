@@ -1,0 +1,135 @@
+"""What is to be judged, and on which data. Bad input is refused here, before any work."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from ...inference import TRACKERS, track
+from ...inference.driver import prepare
+from ...models import InputError, System, paper_system, simulate, system_of, with_system
+from ...models.dataset import AXES
+from ...models.errors import require_count, suggestion
+from ...models.parallel import Progress
+from ..references.enumeration import enumeration_seconds
+from ..references.joint import with_runs
+from ..study import labelled
+from .distance import MEASURES
+from .findings import Arrays
+
+# With two devices the paper's activity is 1/2, at which no fault in the prior of q can show.
+DEFAULT_DEVICES = 3
+_DEFAULT_BITS = 12
+_DEFAULT_SECONDS = 3.0
+_LONG_SLOTS, _LONG_RUNS = 100, 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A tracker with its options, or estimates that were made elsewhere."""
+
+    label: str
+    source: Any
+    options: Mapping[str, Any]
+    coordinated: bool
+
+    def is_ours(self, *names: str) -> bool:
+        return isinstance(self.source, str) and self.source in names and not self.options
+
+    def outputs(self, data: xr.Dataset, progress: Progress | None = None) -> Arrays:
+        estimates = self.source
+        if not isinstance(estimates, xr.Dataset):
+            # One warning of a misfit is enough, and only an exact tracker's can be believed.
+            options = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
+            estimates = track(data, self.source, progress=progress, **options | self.options)
+        return arrays_of(estimates, *MEASURES)
+
+
+def arrays_of(data: xr.Dataset, *names: str) -> Arrays:
+    return {name: with_runs(data, name) for name in names if name in data}
+
+
+def choose_data(
+    data: xr.Dataset | None,
+    system: System | None,
+    slots: int | None,
+    runs: int | None,
+    seed: int,
+    *,
+    enumerable: bool,
+) -> xr.Dataset:
+    """The first `slots` and `runs` of `data`, carrying `system`; or else simulated data.
+
+    Those are by default short enough to enumerate, or if not `enumerable`, long enough for a
+    tracker's habits to show.
+    """
+    if data is None:
+        system = system or paper_system(DEFAULT_DEVICES)
+        if slots is None:
+            slots = max(_DEFAULT_BITS // system.devices, 1) if enumerable else _LONG_SLOTS
+            slots = min(slots, system.horizon or slots)
+        if runs is None:
+            seconds = enumeration_seconds(system, require_count("slots", slots), 200)
+            fitting = int(min(max(200 * _DEFAULT_SECONDS / seconds, 10), 200))
+            runs = fitting if enumerable and seconds < float("inf") else _LONG_RUNS
+        return simulate(system, slots, runs, seed)
+    if not isinstance(data, xr.Dataset) or "y" not in data:
+        raise InputError("data must be a data set that holds y. Give a tracker as trackers=.")
+    cut = {}
+    for axis, count in (("slot", slots), ("run", runs)):
+        if count is not None and require_count(f"{axis}s", count) > data.sizes.get(axis, 1):
+            raise InputError(
+                f"{count} {axis}s were asked for, but the data have {data.sizes.get(axis, 1)}."
+            )
+        cut[axis] = slice(count)
+    data = data.isel(cut, missing_dims="ignore")
+    return with_system(data, system_of(data, system))
+
+
+def tracker_subjects(data: xr.Dataset, trackers: Any) -> list[Subject]:
+    """Each tracker is built once here, so that one that cannot run is refused at once."""
+    return [
+        Subject(label, tracker, options, "q" in prepare(data, tracker, **options).tracker.needs)
+        for label, (tracker, options) in labelled(trackers).items()
+    ]
+
+
+def expected_subject(data: xr.Dataset, expect: Any) -> Subject | None:
+    """The tracker that `expect` names, if it names one."""
+    if expect is None or expect in ("exact", "honest"):
+        return None
+    if isinstance(expect, str) and expect not in TRACKERS:
+        known = ("exact", "honest", *TRACKERS)
+        raise InputError(f"Unknown expectation {expect!r}. {suggestion(expect, known)}")
+    return tracker_subjects(data, [expect])[0]
+
+
+def estimates_subject(
+    estimates: xr.Dataset, data: xr.Dataset, uncut: Mapping[Any, int], coordinated: bool
+) -> Subject:
+    """Estimates of `data`, or of the data of sizes `uncut` from which it was cut."""
+    if not isinstance(estimates, xr.Dataset) or "h_mean" not in estimates:
+        raise InputError("The estimates have no h_mean. Give h_mean (slot, device, antenna).")
+    if coordinated and "q" not in data:
+        raise InputError("Coordinated estimates are judged given q. Add q (slot, device).")
+    sizes = {"run": 1, "device": data.attrs["devices"], **data.sizes}
+    for axis in ("run", *AXES["h_mean"]):
+        size = estimates.sizes.get(axis, 1)
+        if size not in (sizes[axis], uncut.get(axis)):
+            raise InputError(
+                f"The estimates have {size} {axis}s but the data have {sizes[axis]}. Give h_mean "
+                "the axes (run, slot, device, antenna), with slot 1 first, or name the file's "
+                "order with --axes."
+            )
+    cut = estimates.isel(
+        {axis: slice(sizes[axis]) for axis in ("run", "slot")}, missing_dims="ignore"
+    )
+    for name, array in arrays_of(cut, *MEASURES).items():
+        if name != "h_mean" and array.dtype.kind == "c":
+            if abs(array.imag).max() > 1e-6 * abs(array).max():
+                raise InputError(f"{name} is complex. Give real numbers.")
+            cut = cut.assign({name: cut[name].real})
+    return Subject("estimates", cut, {}, coordinated)
