@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..inference.driver import Arrays, Job, run
+from ..inference.learning.misfit import warn_of_misfit
 from ..inference.tracking import output_axes, warn_of_collapse
 from ..models import System, simulate
 from ..models.dataset import AXES
@@ -87,6 +88,7 @@ def track_to_file(
 
         run(job, consume, progress)
     warn_of_collapse(job.name, collapse)
+    warn_of_misfit(job)
     return _summary(totals)
 
 
@@ -95,7 +97,10 @@ def _frame(job: Job) -> xr.Dataset:
     coords: dict[str, Any] = {axis: x for axis, x in numbers.items() if axis in job.data.dims}
     axes = job.data.indexes.keys() & {*numbers, "device", "antenna"}
     coords.update({str(axis): job.data.variables[axis] for axis in axes})
-    return xr.Dataset(coords=coords, attrs={"tracker": job.name})
+    frame = xr.Dataset(coords=coords, attrs={"tracker": job.name})
+    if job.covariance and job.system.basis is not None:
+        frame["basis"] = (("antenna", "antenna2"), job.system.basis)
+    return frame
 
 
 def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:

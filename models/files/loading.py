@@ -208,6 +208,8 @@ def _assembled(
         # A user who cuts the data of a .mat or .npz file may leave their labels uncut.
         if all(data.sizes.get(axis, size) == size for axis, size in variable.sizes.items()):
             data[name] = variable
+    if not any("run" in variable.dims for variable in data.values()):
+        data = data.drop_dims("run", errors="ignore")
     for variable in data.variables.values():
         coordinates += str(variable.attrs.pop("coordinates", "")).split()
     if "slot" in data.dims and "slot" not in data.coords and data.keys() & AXES.keys():

@@ -12,7 +12,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ...inference import TRACKERS
 from ..plotting import draw_curve, new_figure, save_figure, tracker_style
+from ..rates import PERFECT
 from .cells import Cell, Outcome, shared_settings
 from .settings import AXES, Settings
 
@@ -115,8 +117,12 @@ def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
 
 def _draw(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None:
     x = part[across].values
+    spare_markers = itertools.cycle("8s^vD<>")
     for label, value, error in _curves(part, measure):
-        draw_curve(axes, label, x, value, error)
+        draw_curve(axes, label if value.notnull().any() else f"{label} (failed)", x, value, error)
+        # Labels without a style of their own may be dealt the same one.
+        if label not in (*TRACKERS, PERFECT):
+            axes.lines[-1].set_marker(next(spare_markers))
         # A point without a neighbour has no band.
         axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=tracker_style(label)["color"])
     if measure == "price":
