@@ -4,9 +4,17 @@ from .blocks import structure_of
 from .cell import despread, make_cell, simulate_cell
 from .dataset import make_dataset, system_of, with_system
 from .errors import InputError
+from .example import example_channels
 from .files.loading import load
 from .files.saving import save
 from .model import pilot_model
+from .propagation import (
+    exponential_correlation,
+    jakes_correlation,
+    jakes_system,
+    one_ring_correlation,
+    path_loss,
+)
 from .simulation import simulate
 from .system import System, paper_system
 
@@ -14,10 +22,16 @@ __all__ = [
     "InputError",
     "System",
     "despread",
+    "example_channels",
+    "exponential_correlation",
+    "jakes_correlation",
+    "jakes_system",
     "load",
     "make_cell",
     "make_dataset",
+    "one_ring_correlation",
     "paper_system",
+    "path_loss",
     "pilot_model",
     "save",
     "simulate",
