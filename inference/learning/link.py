@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +26,15 @@ class Link(NamedTuple):
     sources: dict[str, str]
 
 
-def read(data: xr.Dataset, name: str) -> np.ndarray:
-    """A variable with its axes in order, after a run axis."""
-    variable = data[name]
+def read(data: xr.Dataset, name: str, part: Mapping[str, slice] | None = None) -> np.ndarray:
+    """A variable, or a `part` of it, with its axes in order after a run axis."""
+    variable = data.variables[name].isel(part or {}, missing_dims="ignore")
     if set(variable.dims) - {"run"} != set(AXES[name]) or not variable.size:
         raise InputError(
             f"{name} has the axes {dict(variable.sizes)}. Give it ({', '.join(AXES[name])}), none "
             "empty, after an optional run axis."
         )
-    array = variable.transpose(..., *AXES[name]).values
+    array = variable.compute().transpose(..., *AXES[name]).values
     return array if "run" in variable.dims else array[None]
 
 

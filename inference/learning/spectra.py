@@ -13,6 +13,7 @@ _BURG_ORDER = 16
 _FLOOR = 1e-8
 _STARTING_FLOOR = 1e-5
 _SCORING_STEPS = 20
+_FIRST_DAMPING, _LEAST_DAMPING = 0.3, 0.02
 _CONVERGED = 1e-5
 
 
@@ -78,30 +79,33 @@ def _maximise_likelihood(
     spectrum: Float[np.ndarray, "N F"],
     noise: Float[np.ndarray, "N 1"],
 ) -> Inexact[np.ndarray, "N p+1"]:
-    """Fisher scoring on Whittle's likelihood, for the model spectrum 1 / |B(f)|^2 + noise."""
+    """Damped Fisher scoring on Whittle's likelihood, for the spectrum 1 / |B(f)|^2 + noise."""
     taps, grid = np.arange(b.shape[1]), spectrum.shape[1]
     waves = np.exp(-2j * np.pi * np.outer(np.arange(2 * len(taps)), np.arange(grid)) / grid)
     seen = np.maximum(spectrum, 0) + noise
 
-    def evaluate(b: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def evaluate(b: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The loss, the signal's share of the model, the residual, and d log signal / dB."""
         B = b @ waves[taps]
-        gain = B.real**2 + B.imag**2 + 1e-30
-        model = 1 / gain + noise[rows]
+        signal = 1 / (B.real**2 + B.imag**2 + 1e-30)
+        model = signal + noise[rows]
         ratio = seen[rows] / model
-        # The model's logarithm changes by 2 Re(slope dB).
-        return np.mean(np.log(model) + ratio, axis=1), 1 - ratio, B.conj() / (-gain * gain * model)
+        return np.mean(np.log(model) + ratio, axis=1), signal / model, 1 - ratio, -B.conj() * signal
 
-    b, rows, length = b.copy(), np.arange(len(b)), np.full(len(b), 0.5)
-    loss, residual, slope = evaluate(b, rows)
+    b, rows, damping = b.copy(), np.arange(len(b)), np.full((len(b), 1), _FIRST_DAMPING)
+    loss, share, residual, slope = evaluate(b, rows)
     for _ in range(_SCORING_STEPS):
-        step = _scoring_step(residual[rows], slope[rows], waves)
-        trial = b[rows] + length[rows, None] * (step if np.iscomplexobj(b) else step.real)
+        gradient = (residual[rows] * share[rows] * slope[rows]) @ waves[taps].T
+        # Damping holds the spectrum still where the noise hides it, or rounding would decide it.
+        step = _scoring_step(gradient, slope[rows] * np.hypot(share[rows], damping[rows]), waves)
+        trial = b[rows] + (step if np.iscomplexobj(b) else step.real)
         tried = evaluate(trial, rows)
         gain = loss[rows] - tried[0]
         better = gain > 0
-        for kept, new in zip((b, loss, residual, slope), (trial, *tried), strict=True):
+        for kept, new in zip((b, loss, share, residual, slope), (trial, *tried), strict=True):
             kept[rows[better]] = new[better]
-        length[rows] = np.where(better, np.minimum(2 * length[rows], 1), length[rows] / 4)
+        damping[rows, 0] *= np.where(better, 0.6, 3)
+        damping = np.maximum(damping, _LEAST_DAMPING)
         rows = rows[np.abs(gain) > _CONVERGED]
         if not len(rows):
             break
@@ -109,22 +113,25 @@ def _maximise_likelihood(
 
 
 def _scoring_step(
-    residual: Float[np.ndarray, "N F"],
+    gradient: Complex[np.ndarray, "N p+1"],
     slope: Complex[np.ndarray, "N F"],
     waves: Complex[np.ndarray, "2p+2 F"],
 ) -> Complex[np.ndarray, "N p+1"]:
-    taps = np.arange(len(waves) // 2)
-    gradient = (residual * slope) @ waves[taps].T
+    taps = np.arange(gradient.shape[1])
     # In real and imaginary parts, the information is a Toeplitz plus a Hankel matrix.
     toeplitz = ((slope * slope.conj()) @ waves[taps].T)[:, np.abs(taps[:, None] - taps)]
     toeplitz = np.where(taps[:, None] < taps, toeplitz.conj(), toeplitz)
     hankel = ((slope * slope) @ waves.T)[:, taps[:, None] + taps]
     plus, minus = toeplitz + hankel, toeplitz - hankel
     information = np.block([[plus.real, minus.imag], [-plus.imag, minus.real]])
-    # B's common phase is free, so the information is singular.
     information += 1e-13 * toeplitz[:, :1, :1].real * np.eye(len(waves))
-    step = np.linalg.solve(information, np.hstack([-gradient.real, gradient.imag])[..., None])
-    return step[:, taps, 0] + 1j * step[:, len(taps) :, 0]
+    # B's common phase does not matter, so its first coefficient stays real.
+    free = np.delete(np.arange(len(waves)), len(taps))
+    step = np.hstack([-gradient.real, gradient.imag])
+    step[:, free] = np.linalg.solve(information[:, free[:, None], free], step[:, free, None])[
+        ..., 0
+    ]
+    return step[:, taps] + 1j * step[:, len(taps) :] * (taps > 0)
 
 
 def _stable(b: Inexact[np.ndarray, "N p+1"], radius: float) -> Complex[np.ndarray, "p N"]:
