@@ -15,6 +15,7 @@ from ..models.errors import require_memory
 from ..models.parallel import Progress
 from ..models.system import System
 from .driver import Arrays, Job, prepare, run
+from .learning.misfit import warn_of_misfit
 from .registry import TrackerLike
 
 # Above this, fewer than two of the randomly kept particles carry the posterior.
@@ -62,6 +63,8 @@ def track(
             arrays[name][runs, slots] = piece
 
     run(job, store, progress)
+    if check_fit:
+        warn_of_misfit(job)
     if "collapse" in arrays:
         warn_of_collapse(job.name, arrays["collapse"].max(axis=1))
     has_runs = "run" in data.dims
