@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import platformdirs
 import typer
 
+from .fit import fit
 from .output import notify
 from .poa import poa
 from .reproduce import reproduce
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-COMMANDS = [validate, simulate, track, reproduce, sweep, poa]
+COMMANDS = [validate, simulate, track, fit, reproduce, sweep, poa]
 for command in COMMANDS:
     app.command()(command)
 

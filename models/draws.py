@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+
+from .files.atomic import atomic_path
 
 
 @functools.cache
@@ -42,6 +45,12 @@ def to_arviz(
         draws = arviz.from_dict(groups, **labels)
     draws.posterior.attrs.update(attrs or {})
     return draws
+
+
+def save_draws(draws: Any, path: str | os.PathLike[str]) -> None:
+    """Write what `to_arviz` gives, for `arviz.from_netcdf`."""
+    with atomic_path(path) as partial:
+        draws.to_netcdf(str(partial), engine="h5netcdf")
 
 
 def diagnose(draws: Float[np.ndarray, "chain draw *shape"]) -> dict[str, np.ndarray]:

@@ -1,0 +1,190 @@
+"""`pilottrack fit`: learn a system from channels, or from pilots alone."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import files, options
+from .output import console, notify, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from ..inference import Fit, PilotFit
+
+
+def _flag(panel: str, text: str, default: str | bool = False, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, show_default=default, rich_help_panel=panel, **settings)
+
+
+_CHANNELS, _PILOTS = "From channels h", "From pilots y"
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file with channels h or pilots y.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", help="A .nc, .npz or .mat file for the system.")
+]
+Noise = Annotated[float | None, _flag("System", "Noise variance at an antenna.", "from the data")]
+Activity = Annotated[
+    float | None, _flag("System", "Probability that a device sends.", "from the data")
+]
+Array = Annotated[str | None, _flag(_CHANNELS, "The sides of the panel, as in 8x8.", "a line")]
+Order = Annotated[int | None, _flag(_CHANNELS, "Fix the number of lags.")]
+Basis = Annotated[str | None, _flag(_CHANNELS, "Fix the basis: none, antennas, dft or learned.")]
+Pilots = Annotated[bool, _flag(_PILOTS, "Learn from y even if the file has h.", False, "--pilots")]
+Likelihood = Annotated[
+    str | None,
+    _flag(_PILOTS, "jc-kf (exact), or without q pdaf-fast or lmmse.", "the first that applies"),
+]
+Devices = Annotated[int | None, _flag(_PILOTS, "Devices on the pilot, if the file does not tell.")]
+Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250")]
+Chains = Annotated[int | None, _flag(_PILOTS, "Chains of NUTS.", "4")]
+Seed = Annotated[int, _flag(_PILOTS, "The sampler's random stream.", True)]
+Posterior = Annotated[Path | None, _flag(_PILOTS, "A .nc file for the draws, which ArviZ reads.")]
+
+_BASES = {
+    "none": "all antennas alike",
+    "antennas": "each antenna by itself",
+    "dft": "the array's beams",
+    "learned": "modes that separate the devices' covariances",
+}
+
+
+def fit(
+    path: Data,
+    output: Output = None,
+    noise: Noise = None,
+    activity: Activity = None,
+    array: Array = None,
+    order: Order = None,
+    basis: Basis = None,
+    pilots: Pilots = False,
+    likelihood: Likelihood = None,
+    devices: Devices = None,
+    draws: Draws = None,
+    chains: Chains = None,
+    seed: Seed = 0,
+    posterior: Posterior = None,
+    slots: options.Slots = None,
+    runs: options.Runs = None,
+    var: files.Var = None,
+    axes: files.Axes = None,
+    max_size: files.MaxSize = None,
+    as_json: options.Json = False,
+) -> None:
+    """Learn a system for `track --model`, from channels or from pilots alone.
+
+    Channels give dynamics for each device and spatial mode, chosen on held-out slots.
+    Pilots give a posterior over correlation, power, noise and activity.
+    --slots and --runs keep the first ones.
+    """
+    from .. import inference, models
+    from ..models.draws import save_draws
+
+    files.check_outputs([output, posterior], inputs=[path])
+    if posterior is not None and posterior.suffix.lower() != ".nc":
+        raise models.InputError(f"ArviZ reads netCDF, so {posterior} must end in .nc.")
+    channel_flags = _given(array=array, order=order, basis=basis)
+    pilot_flags = _given(likelihood=likelihood, devices=devices, draws=draws, chains=chains)
+    needs = ["y"] if pilots else ["h"] if channel_flags else []
+    with files.read_data(path, var, axes, max_size, needs=needs, lazy=True) as whole:
+        data = files.first(whole, slots=slots, runs=runs)
+        if "h" not in data and "y" not in data:
+            raise models.InputError(
+                f"{path} has neither channels h nor pilots y. Give the file's name for one with "
+                "--var h=NAME or --var y=NAME."
+            )
+        pilots = pilots or "h" not in data
+        if stray := channel_flags if pilots else pilot_flags | _given(posterior=posterior):
+            cure = "Leave out --pilots" if pilots else "Add --pilots"
+            raise models.InputError(
+                f"--{next(iter(stray))} does not apply to a fit from "
+                f"{'pilots' if pilots else 'channels'}. {cure}, or drop the flag."
+            )
+        with progress_bar("Fitting") as progress:
+            shared = _given(noise=noise, activity=activity, progress=progress)
+            if pilots:
+                fitted = inference.fit_pilots(data, **pilot_flags, **shared, seed=seed)
+            else:
+                fitted = inference.fit(data, **channel_flags, **shared)
+    if output is not None:
+        models.save(fitted.system, output)
+    sizes = files.describe(fitted.system, data.sizes["slot"], data.sizes.get("run", 1))
+    if isinstance(fitted, inference.PilotFit):
+        if posterior is not None:
+            save_draws(fitted.draws, posterior)
+        if not fitted.exact:
+            notify(
+                "note",
+                f"Without q, the likelihood is {fitted.likelihood}'s approximation, so the "
+                "intervals may miss the truth more often than they state.",
+            )
+        result, table = _of_pilots(fitted)
+    else:
+        result, table = _of_channels(fitted)
+    if as_json:
+        print_json({**result, **sizes, "output": output})
+        return
+    console().print(
+        f"From the {result['from']} in {path}: {files.in_words(sizes)}.", soft_wrap=True
+    )
+    print_table(table[0], table[1:])
+    for written in filter(None, (output, posterior)):
+        console().print(f"Wrote {written}.")
+    if output is None:
+        console().print("To keep the system for `track --model`, give -o FILE.")
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _of_channels(fitted: Fit) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
+    """The results for `--json`, and as a table under its headings."""
+    import numpy as np
+
+    choice, system, sources = fitted.choice, fitted.system, fitted.sources
+    result = {
+        "from": "channels",
+        **choice._asdict(),
+        "power": fitted.power,
+        "noise": system.noise,
+        "activity": system.activity,
+        "sources": sources,
+        "prediction_db": fitted.prediction_db,
+        "tracking_db": fitted.tracking_db,
+    }
+
+    def span(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (values.min(), values.max())))
+
+    return result, [
+        ("", "value", "meaning"),
+        ("basis", choice.basis, _BASES[choice.basis.split()[0]]),
+        ("order", str(choice.order), "lags of each autoregression"),
+        ("window", str(choice.window or "none"), "lags that the Doppler spectra rest on"),
+        ("sharing", f"{choice.sharing:g}", "weight of the device's spectrum in each mode's"),
+        ("floor", f"{choice.floor:g}", "share of power spread over all modes"),
+        ("power", span(fitted.power), "of a device, at an antenna"),
+        ("noise", span(system.noise), sources["noise"]),
+        ("activity", span(system.activity), sources["activity"]),
+        ("prediction", f"{fitted.prediction_db:.1f} dB", "held-out error a slot ahead, if alone"),
+        ("tracking", f"{fitted.tracking_db:.1f} dB", "held-out error after the pilot, if alone"),
+    ]
+
+
+def _of_pilots(fitted: PilotFit) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
+    parameters = fitted.summary.to_dict("index")
+    verdicts = {name: getattr(fitted, name) for name in ("likelihood", "exact", "converged")}
+    rows = [
+        (
+            str(name),
+            f"{x['median']:.4g}",
+            f"{x['lower']:.4g} to {x['upper']:.4g}",
+            f"{x['r_hat']:.2f}",
+            f"{x['ess']:.0f}",
+        )
+        for name, x in parameters.items()
+    ]
+    kind = f"{'exact' if fitted.exact else 'approximate'} likelihood ({fitted.likelihood})"
+    headings = (kind, "median", "90% interval", "R-hat", "ESS")
+    return {"from": "pilots", **verdicts, "parameters": parameters}, [headings, *rows]
