@@ -9,7 +9,7 @@ from ..plotting import GREY, draw_curve, new_figure
 from .findings import Curve
 
 _AXES = {
-    "distance": ("slot", "distance from the exact mean (standard deviations)"),
+    "distance": ("slot", "distance, in standard deviations"),
     "error": ("slot", "squared error / channel energy"),
     "nees": ("slot", "NEES"),
     "calibration": ("stated probability of activity", "share that was active"),
@@ -32,6 +32,8 @@ def draw(curves: dict[str, dict[str, Curve]]) -> dict[str, Figure]:
         figures[kind], axes = new_figure()
         for name, (x, measured) in shown.items():
             draw_curve(axes, name, x, *measured)
+        for band in axes.collections:  # Many bands on top of each other would hide the lines.
+            band.set_alpha(min(0.15, 0.3 / len(shown)))
         if kind == "calibration":
             axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8, zorder=0)
             axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))

@@ -15,7 +15,7 @@ from scipy import stats
 from ...models.blocks import structure_of, to_blocks
 from ...models.stationary import spectral_radius
 from ...models.system import System
-from ..references.joint import observed_slots
+from ..references.joint import observed_slots, real_parts
 from ..uncertainty import Measured, mean_over_runs, ratio_over_runs
 from .findings import TRUTH, Arrays, Curve, Finding, Verdict, squared_norm
 
@@ -28,6 +28,7 @@ _COARSEST = 0.5
 _MEMORIES = 3
 _LEVEL = 0.95
 _BINS = 10
+_UNDER, _OVER = "underconfident", "overconfident"
 IDEALS = {
     "nees": 1.0,
     "coverage": _LEVEL,
@@ -94,10 +95,9 @@ def reliability(q_prob: np.ndarray, q: np.ndarray) -> Curve:
 
 def _of_channels(estimates: Arrays, h: np.ndarray, gaussian: bool) -> list[_Statistic]:
     error, ones = h - estimates["h_mean"], np.ones(h.shape[:2])
-    confidence = ("underconfident", "overconfident")
     statistics = []
     if "h_mse" in estimates:
-        parts = (error.real, error.imag) if np.iscomplexobj(h) else (error.real,)
+        parts = real_parts(error if np.iscomplexobj(h) else np.real(error))
         count = len(parts) * h.size
         ratio = nees(estimates, h).mean(axis=-1)
         variance = np.maximum(estimates["h_mse"], 0)[..., None] / (len(parts) * h.shape[-1])
@@ -105,9 +105,9 @@ def _of_channels(estimates: Arrays, h: np.ndarray, gaussian: bool) -> list[_Stat
         covered = np.mean([(abs(x) <= reach).mean(axis=(2, 3)) for x in parts], axis=0)
         binomial = np.sqrt(_LEVEL * (1 - _LEVEL) / count)
         # Only an isotropic Gaussian's intervals follow from the trace of its covariance.
-        meanings = confidence[::-1] if gaussian and variance.all() else None
+        meanings = (_OVER, _UNDER) if gaussian and variance.all() else None
         statistics += [
-            _Statistic("nees", ratio, ones, np.sqrt(2 / count), confidence),
+            _Statistic("nees", ratio, ones, np.sqrt(2 / count), (_UNDER, _OVER)),
             _Statistic("coverage", covered, ones, binomial, meanings),
         ]
     # The error of a posterior mean is uncorrelated with all that the tracker knew.
@@ -128,7 +128,7 @@ def _of_activity(q_prob: np.ndarray, q: np.ndarray, observed: np.ndarray) -> lis
     return [
         weighted("activity_bias", np.ones(q.shape), ("too seldom active", "too often active")),
         # The Brier score, less the one that the probabilities themselves promise.
-        weighted("activity_overconfidence", 2 * q_prob - 1, ("underconfident", "overconfident")),
+        weighted("activity_overconfidence", 2 * q_prob - 1, (_UNDER, _OVER)),
     ]
 
 
@@ -144,11 +144,10 @@ def _judged(statistic: _Statistic, stretches: int, tolerance: float, expected: b
     top, bottom = (np.add.reduceat(x, starts, axis=1).ravel() for x in (top, bottom))
     value, error = ratio_over_runs(top, bottom)
     error = np.maximum(error, least_error)
-    if meanings is None:
+    if meanings is None or (len(top) < _FEWEST_UNITS and not expected):
         return Finding(measure, TRUTH, value, error)
     if len(top) < _FEWEST_UNITS:
-        unsure = {"verdict": "inconclusive", "remark": f"needs {_FEWEST_UNITS} runs or more"}
-        return Finding(measure, TRUTH, value, error, **(unsure if expected else {}))
+        return Finding(measure, TRUTH, value, error, "inconclusive", "needs more runs")
 
     def limit(of: Measured) -> float:
         chance = stats.t.isf(_FALSE_ALARM / 2, len(top) - 1) * max(of.error, least_error)

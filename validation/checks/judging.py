@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...models import InputError, system_of
 from ...models.parallel import Progress
-from ..references.enumeration import enumerate_posterior, longest_enumerable
+from ..references.enumeration import enumerate_posterior, enumeration_seconds, longest_enumerable
 from ..uncertainty import ratio_over_runs
 from . import distance, honesty, scores
 from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding, squared_norm
@@ -18,8 +18,8 @@ from .subjects import Subject, arrays_of
 
 # The default tolerances: on a distance, and on a figure of honesty beyond chance.
 MATCHING, HONEST = 1e-5, 0.01
-# Spent on the exact posterior of the first slots, where that of all is not needed.
-_SPARE_SECONDS = 5.0
+# Where no verdict needs the exact posterior: the most spent on all slots, or else on the first.
+_ALL_SECONDS, _FIRST_SECONDS = 15.0, 1.0
 
 
 class Judge:
@@ -41,8 +41,9 @@ class Judge:
         """A filter is causal, so the first slots of long data have an exact answer too."""
         runs, slots = self.truth["y"].shape[:2]
         count = slots
-        if not every_slot:
-            count = longest_enumerable(self.system, slots, runs, _SPARE_SECONDS, given_q=given_q)
+        seconds = enumeration_seconds(self.system, slots, runs, given_q=given_q)
+        if not every_slot and seconds > _ALL_SECONDS:
+            count = longest_enumerable(self.system, slots, runs, _FIRST_SECONDS, given_q=given_q)
         name = "The exact posterior" + " given q" * given_q
         if count == 0:
             self.notes.append(f"{name} is too large to enumerate, even for one slot.")
@@ -53,6 +54,11 @@ class Judge:
         exact = enumerate_posterior(first, given_q=given_q, progress=progress)
         self.exact[given_q] = arrays_of(exact, *distance.MEASURES)
         self.exact[given_q]["price"] = exact["price"].values.reshape(runs, count, -1)
+        if every_slot and not given_q and (exact["price"] <= MATCHING**2 * exact["h_mse"]).all():
+            self.notes.append(
+                "These pilots leave no doubt about q, so a tracker that only picks the likeliest "
+                "pattern is exact too. More runs, more noise or fewer antennas test more."
+            )
 
     def judge(
         self, subject: Subject, estimates: Arrays, expect: str | tuple[str, Arrays] | None

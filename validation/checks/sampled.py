@@ -114,7 +114,7 @@ def against_sampler(estimates: Arrays, sampled: Sampled) -> list[Finding]:
 
 
 def _split(h: np.ndarray, parts: int) -> np.ndarray:
-    return np.stack([h.real, h.imag][:parts], axis=-1)
+    return np.stack([np.real(h), np.imag(h)][:parts], axis=-1)
 
 
 def _moments(mixture: xr.Dataset, weights: np.ndarray) -> Arrays:

@@ -9,7 +9,7 @@ from ..uncertainty import mean_over_runs, ratio_over_runs
 from .findings import TRUTH, Arrays, Curve, Finding, squared_norm
 
 # A track is judged over stretches of about this many slots, so that one bad slot is not a loss.
-_STRETCH = 10
+_STRETCH = 20
 
 
 def errors(estimates: Arrays, h: np.ndarray, coordinated: Arrays | None) -> list[Finding]:
@@ -51,7 +51,7 @@ def lost_and_swapped(estimates: Arrays, h: np.ndarray) -> list[Finding]:
     mean, own = estimates["h_mean"], np.eye(h.shape[2], dtype=bool)
     starts = np.arange(max(h.shape[1] // _STRETCH, 1)) * _STRETCH
     energy = squared_norm(h)[:, :, None]
-    apart = squared_norm(mean)[..., None] + energy - 2 * (mean @ h.conj().swapaxes(2, 3)).real
+    apart = squared_norm(mean)[..., None] + energy - 2 * np.real(mean @ h.conj().swapaxes(2, 3))
     apart, energy = (np.add.reduceat(x, starts, axis=1) for x in (apart, energy))
     error = apart[..., own]
     swapped = ((apart < error[..., None] / 2) & (apart < energy) & ~own).any(axis=(1, 3))

@@ -43,8 +43,8 @@ class Subject:
         estimates = self.source
         if not isinstance(estimates, xr.Dataset):
             # One warning of a misfit is enough, and only an exact tracker's can be believed.
-            options = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
-            estimates = track(data, self.source, progress=progress, **options | self.options)
+            options: Any = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
+            estimates = track(data, self.source, progress=progress, **{**options, **self.options})
         return arrays_of(estimates, *MEASURES)
 
 
@@ -129,7 +129,7 @@ def estimates_subject(
     )
     for name, array in arrays_of(cut, *MEASURES).items():
         if name != "h_mean" and array.dtype.kind == "c":
-            if abs(array.imag).max() > 1e-6 * abs(array).max():
+            if abs(np.imag(array)).max() > 1e-6 * abs(array).max():
                 raise InputError(f"{name} is complex. Give real numbers.")
             cut = cut.assign({name: cut[name].real})
     return Subject("estimates", cut, {}, coordinated)

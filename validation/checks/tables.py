@@ -25,8 +25,8 @@ GLOSSARY = {
     "activity_overconfidence": ("activity overconfidence", "Brier score less the one promised."),
     "relative_error": ("error / channel energy", "Squared error over the channels' energy."),
     "nmse": ("error / error of jc-kf", "Squared error over that of the coordinated optimum."),
-    "lost": ("lost tracks, %", "Worse than guessing zero over some ten slots."),
-    "swapped": ("swapped tracks, %", "Following another device over some ten slots."),
+    "lost": ("lost tracks, %", "Worse than guessing zero over some 20 slots."),
+    "swapped": ("swapped tracks, %", "Following another device over some 20 slots."),
     "missed": ("missed pilots, %", "Pilots sent while q_prob was at most 1/2."),
     "false_alarms": ("false detections, %", "Silent slots in which q_prob was above 1/2."),
 }
@@ -65,6 +65,8 @@ def details(name: str, findings: list[Finding]) -> list[tuple[str, ...]]:
     for against, group in _by_reference(findings):
         second = "ideal" if against == TRUTH else "largest"
         judged = "verdict" * any(x.verdict or x.remark for x in group)
+        if against != TRUTH and judged:
+            judged += f" (limit {group[0].limit:.2g})"
         rows.append(Header((f"{name} against {against}", "value", second, judged)))
         for x in group:
             verdict = ": ".join(part for part in (_shout(x.verdict or ""), x.remark) if part)
@@ -81,7 +83,7 @@ def as_text(rows: list[tuple[str, ...]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     if not widths:
         return ""
-    widths[0] = min(widths[0], 32)
+    widths[0] = min(widths[0], max(map(len, LABELS.values())))
     lines = []
     for first, *rest in rows:
         header = is_header(rows[len(lines)])
@@ -122,7 +124,5 @@ def _yardstick(finding: Finding) -> str:
         return f"{IDEALS[finding.measure]:g}{within}"
     if math.isnan(finding.worst):
         return ""
-    if finding.against.startswith("NUTS"):
-        return f"{finding.worst:.1f} MCSE (limit {finding.limit:.1f})"
-    limit = "" if math.isnan(finding.limit) else f" (limit {finding.limit:g})"
-    return _distance(finding.worst) + limit
+    sampled = finding.against.startswith("NUTS")
+    return f"{finding.worst:.1f} MCSE" if sampled else _distance(finding.worst)

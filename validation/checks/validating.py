@@ -100,13 +100,12 @@ def validate(
     sampled_runs = range(min(_NUTS_RUNS, runs) if sampling else 0)
 
     stages, total = itertools.count(), len(needed) + len(sampled_runs) + len(subjects)
+    tell = progress or (lambda *_: None)
 
-    def next_stage() -> Progress | None:
+    def next_stage() -> Progress:
         before = 100 * next(stages)
-        if progress is None:
-            return None
-        progress(before, 100 * total)
-        return lambda done, whole: progress(before + 100 * done // whole, 100 * total)
+        tell(before, 100 * total)
+        return lambda done, whole: tell(before + 100 * done // whole, 100 * total)
 
     judge = Judge(data, tolerance)
     for given_q, whole in needed.items():

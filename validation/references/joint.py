@@ -112,7 +112,7 @@ def condition(
     mean = (adjoint(gain) @ white).reshape(G, H, U, K, d, R, m) + joint.mean[:, None, targets]
     variance = np.einsum("gktata->tk", joint.cov).real[targets]
     explained = energy(gain.reshape(G, H, n * d, U, K, d), "ghsuka", "huk")
-    diagonal = np.diagonal(root, axis1=-2, axis2=-1).real.reshape(G, H, n, d)
+    diagonal = np.real(np.diagonal(root, axis1=-2, axis2=-1)).reshape(G, H, n, d)
     log_det = 2 * m * np.log(diagonal).sum(axis=(0, 3))[..., None]
     distance = energy(white.reshape(G, H, n, d, R, m), "ghsarm", "hsr") + log_det
     if joint.complex_valued:
@@ -124,8 +124,12 @@ def condition(
 
 def energy(array: np.ndarray, axes: str, kept: str) -> np.ndarray:
     """The sum of squared magnitudes over the `axes` that are not `kept`."""
-    parts = (array.real, array.imag) if np.iscomplexobj(array) else (array,)
-    return np.sum([np.einsum(f"{axes},{axes}->{kept}", x, x) for x in parts], axis=0)
+    return np.sum([np.einsum(f"{axes},{axes}->{kept}", x, x) for x in real_parts(array)], axis=0)
+
+
+def real_parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The real and imaginary parts of a complex array; a real one by itself."""
+    return (np.real(array), np.imag(array)) if np.iscomplexobj(array) else (array,)
 
 
 def to_antennas(
@@ -137,7 +141,7 @@ def to_antennas(
 
 
 def observed_slots(y: Inexact[np.ndarray, "R T M"]) -> Bool[np.ndarray, "R T"]:
-    return ~np.isnan(y).any(axis=-1)
+    return np.asarray(~np.isnan(y).any(axis=-1))
 
 
 def _to_blocks(

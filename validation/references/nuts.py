@@ -27,7 +27,7 @@ from ...models.errors import InputError, require_count, require_memory
 from ...models.model import pilot_model
 from ...models.parallel import Progress, in_parallel
 from ...models.system import System
-from .joint import with_runs
+from .joint import real_parts, with_runs
 
 # Chains advance by compiled segments, so any number of draws shares one program.
 _SEGMENT = 250
@@ -102,7 +102,8 @@ def sample_posterior(
 
 def _for_arviz(sites: dict[str, np.ndarray]) -> Any:
     h, activity = sites.pop("h"), {name: sites.pop(name) for name in ("q", "q_prob")}
-    channels = {"h_real": h.real, "h_imag": h.imag} if np.iscomplexobj(h) else {"h": h}
+    names = ("h_real", "h_imag") if np.iscomplexobj(h) else ("h",)
+    channels = dict(zip(names, real_parts(h), strict=True))
     # R-hat works on ranks, which would magnify differences among negligible probabilities.
     watched = [activity["q_prob"].round(3), *(x[:, :, -1] for x in channels.values())]
     judged = [diagnose(x) for x in watched]
