@@ -104,7 +104,7 @@ def _print_rows(table: pd.DataFrame) -> None:
     from ..validation.sweeps.settings import AXES
     from ..validation.uncertainty import Measured
 
-    keys = [axis for axis in AXES if table[axis].nunique() > 1]
+    keys = [axis for axis in AXES if len(set(table[axis])) > 1]
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in table.to_dict("records"):
         if row["measure"] not in ("mse", "reported_mse"):

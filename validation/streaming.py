@@ -15,13 +15,16 @@ from ..inference.learning.misfit import warn_of_misfit
 from ..inference.tracking import output_axes, warn_of_collapse
 from ..models import System, simulate
 from ..models.dataset import AXES
-from ..models.errors import require_count
+from ..models.errors import require_count, require_memory
 from ..models.files.pieces import writing_in_pieces
 from ..models.files.saving import check_output, save
 from ..models.parallel import Progress
 from ..models.simulation import run_bytes
 from .runs import simulated_batches
 from .uncertainty import Measured, mean_over_runs, ratio_over_runs
+
+# The runs of the smallest batch, and the working copies of those that are being drawn.
+_RUNS_IN_MEMORY = 6
 
 
 def simulate_to_file(
@@ -37,6 +40,11 @@ def simulate_to_file(
     """Write what `simulate` gives. Memory holds a few runs if `path` is a .nc file."""
     count = 1 if runs is None else require_count("runs", runs)
     check_output(path, count * run_bytes(system, require_count("slots", slots)))
+    require_memory(
+        _RUNS_IN_MEMORY * run_bytes(system, slots),
+        f"Drawing a run of {slots} slots",
+        "A run is drawn whole, so ask for more runs of fewer slots.",
+    )
     if runs is None:
         save(simulate(system, slots, None, seed, channels=channels), path)
         return

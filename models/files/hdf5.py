@@ -88,8 +88,8 @@ def _unpacked(values: np.ndarray, packing: dict[str, Any]) -> np.ndarray:
 def _dims(dataset: h5py.Dataset) -> tuple[str, ...] | None:
     if dataset.is_scale and dataset.ndim == 1:
         return (str(dataset.name).rpartition("/")[2],)
-    names = [axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims]
-    return tuple(names) if all(names) else None
+    paths = [(axis[0].name if len(axis) else axis.label) or "" for axis in dataset.dims]
+    return tuple(path.rpartition("/")[2] for path in paths) if all(paths) else None
 
 
 def _attributes(item: h5py.HLObject) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.io.matlab import MatReadError
+from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ..dataset import AXES, check_values
@@ -52,7 +53,8 @@ def load(
 
     Args:
         path: the file. Its content tells its format.
-        names: the file's names for our variables, such as `{"y": "rx"}`.
+        names: the file's names for our variables, such as `{"y": "rx"}`. An empty name leaves
+            that variable unread.
         axes: the file's order of axes, such as `{"y": "antenna,slot"}`.
         limit: refuse, unread, a file that declares more bytes of data than this.
         lazy: leave the data of a netCDF-4, HDF5 or v7.3 file on disk until they are indexed, so
@@ -230,7 +232,7 @@ def _warn_of_shared_matrix(data: xr.Dataset, unnamed: set[str]) -> None:
                 )
 
 
-class _Values(xr.backends.BackendArray):
+class _Values(BackendArray):
     """A variable in our axes and precision, read from its file when it is indexed."""
 
     def __init__(self, path: Path, name: str, array: Stored, layout: Layout) -> None:
@@ -249,6 +251,6 @@ class _Values(xr.backends.BackendArray):
             values = self.layout.read(self.array, region)
             if self.name == "q":
                 check_values({"q": values})
-                values = values.real
+                values = values != 0
         values = values[(*(slice(None) if isinstance(part, slice) else 0 for part in key), ...)]
         return np.asarray(values, self.dtype, order="C")

@@ -54,14 +54,14 @@ def match_names(arrays: Mapping[str, Stored], names: Mapping[str, str]) -> dict[
     for ours, theirs in names.items():
         ours = our_name(ours)
         source = theirs.replace("/", ".").lstrip(".")
-        if source not in arrays and not (source := _search(arrays, source, ours)):
+        if source and source not in arrays and not (source := _search(arrays, source, ours)):
             raise InputError(f"It has no variable {theirs!r}. {suggestion(theirs, arrays)}")
         found[ours] = source
     free = {name: array for name, array in arrays.items() if name not in found.values()}
     for ours in VARIABLES:
         if ours not in found and (source := _search(free, ours, ours)):
             found[ours] = source
-    return found
+    return {ours: source for ours, source in found.items() if source}
 
 
 def our_name(name: str) -> str:

@@ -64,6 +64,7 @@ def test_the_summary_scores_the_estimates(command, small_pieces):
     assert said["log_lik"] == pytest.approx(out.log_lik.mean().item())
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs(command, monkeypatch):
     monkeypatch.setattr(validation.runs, "_BATCH_BYTES", 2**22)
     Path("mine.py").write_text(HOLD)

@@ -60,6 +60,7 @@ def test_each_cell_is_the_study_of_its_system(command):
     assert {path.name for path in Path("sweep").glob("*.png")} == {"nmse.png", "rate.png"}
 
 
+@pytest.mark.slow
 def test_the_price_is_that_of_its_own_call(tmp_path):
     result = validation.sweep(tmp_path, **SMALL | {"slots": 2}, measures="price")
     direct = validation.price_of_anarchy(models.paper_system(2, 3), 2, 4).isel(slot=-1)

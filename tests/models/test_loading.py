@@ -173,6 +173,8 @@ def test_other_names(path):
     arrays["rx"], arrays["start"] = arrays.pop("y").T, arrays.pop("h0")
     options = {"names": {"y": "rx", "H0": "Start"}, "axes": {"y": ["antenna", "slot"]}}
     assert_holds(models.load(write(path, arrays), **options), clean())
+    write(path, clean() | {"Y_IDLE": np.ones((7, 7))})
+    assert "y_idle" not in models.load(path, names={"y_idle": ""})
     with pytest.raises(models.InputError, match="no variable 'rz'"):
         models.load(path, names={"y": "rz"})
 
