@@ -79,7 +79,7 @@ def _tracker(
         dense = to_blocks(system, "dense")
         init, step = bind(single.init, dense), bind(_dense_step, dense, power)
         return Tracker(init, step, needs(power), jit=True)
-    init, step = bind(_init, model, rank=rank), bind(_step, model, power)
+    init, step = bind(_init, model, rank=rank), bind(_step, model, system.basis, power)
     return Tracker(init, step, needs(power), jit=True, make_room=_make_room)
 
 
@@ -106,7 +106,11 @@ def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, rank: int) -> Span:
 
 
 def _step(
-    model: BlockModel, power: Power, state: Span, observation: Observation
+    model: BlockModel,
+    basis: Inexact[Array, "M M"] | None,
+    power: Power,
+    state: Span,
+    observation: Observation,
 ) -> tuple[Span, Estimate]:
     y, patterns = screen(model, observation, power)
     pilot = receive(model, y, state.slot)
@@ -124,7 +128,8 @@ def _step(
     (mean, inner), (_, outer) = marginals(inside), marginals(outside)
     excess = inner - outer * jnp.eye(rank)
     h_mse = (jnp.trace(excess[0], axis1=1, axis2=2) + antennas * outer.ravel()).real
-    h_cov = directions @ excess @ adjoint(directions) + outer * jnp.eye(antennas)
+    in_basis = directions if basis is None else adjoint(basis) @ directions
+    h_cov = in_basis @ excess @ adjoint(in_basis) + outer * jnp.eye(antennas)
     # Compiled code cannot raise, and a span that has run out of room is no longer exact.
     h_mean = jnp.where(used <= rank, mean[0, :, :, 0] @ directions.T, jnp.nan)
     state = Span(inside, outside, directions, used, state.slot + 1)

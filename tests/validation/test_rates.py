@@ -121,6 +121,18 @@ def test_the_robust_beam_runs_on_exact_pdaf_at_the_papers_largest_size():
     np.testing.assert_allclose(gradient, np.vecdot(beams, gradient)[..., None] * beams, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_basis_changes_no_beam_of_an_isotropic_system():
+    system = models.paper_system(2, 100, noise=20)
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 100)))[0]
+    data = models.simulate(system, slots=4)
+    plain, turned = (
+        validation.beamform(inference.track(data, "pdaf", assumed, covariance=True), "robust")
+        for assumed in (system, system.replace(basis=basis))
+    )
+    np.testing.assert_allclose(plain, turned, atol=1e-9)
+
+
 def test_bad_input_is_refused():
     estimates, h, _ = random_estimates(6)
     data = models.make_dataset(h=h[None])
