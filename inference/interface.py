@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
         log_lik: log p(y given the past), as it sees it; 0 with no observation.
         h_cov: each device's covariance in the system's basis, in the form of a parameter:
             (K) times the identity, (K, M) diagonal, or (K, M, M).
-        collapse: for a particle filter, the relative variance that resampling gave `log_lik`.
+        collapse: for a particle filter, the variance that resampling has given the log evidence.
     """
 
     h_mean: Inexact[Array, "K M"]

@@ -18,8 +18,8 @@ from .driver import Arrays, Job, prepare, run
 from .learning.misfit import warn_of_misfit
 from .registry import TrackerLike
 
-# Above this, fewer than two of the randomly kept particles carry the posterior.
-_COLLAPSED = 0.5
+# At this variance of the log evidence, a few lucky histories carry the posterior.
+_COLLAPSED = 1.0
 
 
 def track(

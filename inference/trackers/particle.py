@@ -26,6 +26,7 @@ class Particles(NamedTuple):
     mixture: Mixture
     # The probability with which each particle survived the last resampling.
     survival: Float[Array, " N"]
+    collapse: Float[Array, ""]
 
 
 def particle(model: BlockModel, *, particles: int = 256, seed: int = 0) -> Tracker:
@@ -37,7 +38,7 @@ def particle(model: BlockModel, *, particles: int = 256, seed: int = 0) -> Track
 
 
 def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, size: int) -> Particles:
-    return Particles(start(model, h0, size), jnp.ones(size))
+    return Particles(start(model, h0, size), jnp.ones(size), jnp.zeros(()))
 
 
 def _step(
@@ -51,8 +52,9 @@ def _step(
     indices, log_weights = resample(weights.ravel(), len(weights), offset)
     mixture = descend(mixture, children, (indices, log_weights))
     survival = weights.ravel()[indices] / jnp.maximum(jnp.exp(log_weights), 1e-300)
-    # Horvitz and Thompson's variance: near 1 when the posterior rests on one lucky survivor.
-    collapse = jnp.sum(weights.sum(axis=1) ** 2 * (1 - state.survival))
+    # Horvitz and Thompson's variance. It grows by 1 when all rests on one lucky survivor.
+    collapse = state.collapse + jnp.sum(weights.sum(axis=1) ** 2 * (1 - state.survival))
     q_prob = activity_belief(model, children)
     estimate = report(model, *mixture_marginals(mixture), q_prob, children.log_lik)
-    return Particles(mixture, jnp.minimum(survival, 1)), estimate._replace(collapse=collapse)
+    state = Particles(mixture, jnp.minimum(survival, 1), collapse)
+    return state, estimate._replace(collapse=collapse)

@@ -1,0 +1,114 @@
+"""The price of anarchy and the paper's theorems."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.linalg import solve_discrete_lyapunov
+from scipy.stats import norm
+from systems import random_system
+
+from pilottrack import cli, inference, models, validation
+
+SMALL = models.paper_system(2, 4)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return validation.price_of_anarchy(SMALL, 4, runs=4000)
+
+
+def apart(first, name, second, other):
+    """The difference in standard errors, by slot."""
+    return (first[name] - second[other]) / np.hypot(
+        first[f"{name}_error"], second[f"{other}_error"]
+    )
+
+
+def test_the_decomposition_equals_the_difference_of_errors(exact):
+    assert exact.method == "enumeration"
+    assert abs(apart(exact, "upper", exact, "difference")).max() < 4
+    assert apart(exact, "lmmse_bound", exact, "upper").min() > -4
+    assert (exact.difference / exact.difference_error)[-1] > 4
+
+
+def test_both_bounds_meet_enumeration_where_it_fits(exact):
+    bounds = validation.price_of_anarchy(SMALL, 4, 800, 1, method="bounds", sweeps=12, effort=0.25)
+    assert abs(apart(bounds, "lower", exact, "lower")).max() < 4
+    assert abs(apart(bounds, "upper", exact, "upper")).max() < 4
+    assert apart(bounds, "lmmse_bound", exact, "upper")[-1] > 4
+
+
+def test_nothing_is_lost_when_activity_is_certain():
+    price = validation.price_of_anarchy(SMALL.replace(activity=1.0), 4, runs=4000)
+    np.testing.assert_allclose([price.upper, price.lmmse_bound], 0, atol=1e-12)
+
+
+def test_theorem_1_as_printed_fails_for_correlated_devices():
+    system = models.paper_system(2, 1, activity=[0.5, 0.0])
+    bounds = validation.first_slot_bounds(
+        system, np.zeros((2, 1)), predicted_covariance=[[1, 10], [10, 101]]
+    )
+
+    def integrand(y):
+        # Device 1 silent leaves the mean at 0; active moves it by (1, 10) y / 2.
+        silent, active = norm.pdf(y) / 2, norm.pdf(y, scale=2**0.5) / 2
+        return silent * active / (silent + active) * 101 * y**2 / 4
+
+    price = quad(integrand, -12, 12)[0]
+    assert bounds == pytest.approx((1.5, 25.25))
+    assert price == pytest.approx(7.4, abs=0.05)
+    assert bounds.printed < price < bounds.corrected
+
+
+def test_theorem_1_corrected_is_the_fall_in_error_that_knowing_q_gives(exact):
+    bound = validation.first_slot_bounds(SMALL).corrected
+    first = exact.isel(slot=0)
+    assert (
+        abs(8 * (1 - 0.95**2) - first.coordinated_mmse - bound) < 4 * first.coordinated_mmse_error
+    )
+    assert first.upper * first.coordinated_mmse < bound
+
+
+def test_theorem_2_solves_the_lyapunov_equation():
+    system = random_system("dense", complex_valued=True)
+    expected = list(map(solve_discrete_lyapunov, system.transition, system.process_noise))
+    result = validation.stability(system)
+    np.testing.assert_allclose(result.covariance, expected, atol=1e-12)
+    assert result.bound == pytest.approx(np.einsum("kmm->", expected).real)
+    assert validation.stability(SMALL).bound == pytest.approx(8)
+    assert validation.stability(SMALL.replace(transition=1.01)) == (False, 1.01, None, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("patterns", "observable"), [([[1, 0], [1, 1]], True), ([[1, 1], [0, 0]], False)]
+)
+def test_theorem_3_tells_which_unstable_schedule_stays_bounded(patterns, observable):
+    system, q = SMALL.replace(transition=1.05), np.tile(patterns, (50, 1))
+    result = validation.schedule_uniformity(system, q)
+    assert (result.observable, result.controllable) == (observable, True)
+    error = inference.track(models.simulate(system, q=q), "jc-kf", check_fit=False).h_mse
+    assert (error[99].sum() < 1.01 * error[49].sum()) == observable
+    assert (error[99].sum() > 100 * error[49].sum()) != observable
+
+
+def test_theorem_3_gramians_of_a_scalar_system():
+    system = models.System(1, 1, transition=2.0, process_noise=3.0, noise=0.5, activity=0.5)
+    result = validation.schedule_uniformity(system, [[1], [1], [0], [1]], window=2)
+    assert result == (True, True, pytest.approx(2.0), pytest.approx(15.0), 2)
+    assert not validation.schedule_uniformity(system.replace(process_noise=0), [[1]]).controllable
+
+
+def test_the_command_prints_the_bracket_and_draws_it(tmp_path, capsys):
+    flags = ["poa", "--devices", "2", "--antennas", "4", "--slots", "4", "--runs", "4000"]
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([*flags, "--json"])
+    result = json.loads(capsys.readouterr().out)
+    assert 0 < result["lower"] == result["upper"] == result["by_slot"]["upper"][-1]
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([*flags, "--antennas", "2", "-o", str(tmp_path)])
+    assert "by exact enumeration" in capsys.readouterr().out
+    assert {"price.csv", "price-by-antennas.png"} < {path.name for path in tmp_path.iterdir()}
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["poa", "--method", "enumeration"])
