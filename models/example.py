@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,5 @@ def example_channels() -> xr.Dataset:
 
     Each device is scaled to unit mean power. `examples/README.md` says how they were made.
     """
-    with resources.files(__package__).joinpath("examples/cdl_b.npy").open("rb") as file:
-        h = np.load(file).astype(complex)
+    h = np.load(Path(__file__).parent / "examples" / "cdl_b.npy").astype(complex)
     return make_dataset(h=h / np.sqrt(np.mean(np.abs(h) ** 2, axis=(0, 2), keepdims=True)))

@@ -1,6 +1,7 @@
 """Ground-truth posteriors, checks of trackers, the price of anarchy, rates and studies."""
 
 from .checks.validating import assert_valid, validate
+from .curves import plot_study
 from .paper.reproduction import reproduce
 from .price.anarchy import price_of_anarchy
 from .price.plots import plot_price
@@ -20,6 +21,7 @@ __all__ = [
     "enumeration_fits",
     "first_slot_bounds",
     "plot_price",
+    "plot_study",
     "price_of_anarchy",
     "rates",
     "reproduce",

@@ -62,7 +62,8 @@ def beams(shape: tuple[int, ...], complex_valued: bool) -> Basis:
     from scipy.fft import dct, ifft  # Here, so that tracking does not wait for the import.
 
     transform = ifft if complex_valued else dct
-    return functools.reduce(np.kron, [transform(np.eye(side), norm="ortho") for side in shape])
+    sides = [np.asarray(transform(np.eye(side), norm="ortho")) for side in shape]
+    return functools.reduce(np.kron, sides)
 
 
 def shift_averaged(covariances: Covariances, shape: tuple[int, ...]) -> Covariances:
@@ -87,7 +88,7 @@ def diagonalise_jointly(covariances: Covariances, start: Basis) -> Basis:
     """
     basis, rotated, identity = start, adjoint(start) @ covariances @ start, np.eye(len(start))
     for _ in range(_ROTATIONS):
-        powers = _diagonal(rotated)
+        powers, gain = _diagonal(rotated), 0.0
         ratios = powers[:, :, None] / powers[:, None]
         gradient = np.sum(rotated * (1 / powers[:, None] - 1 / powers[:, :, None]), axis=0)
         angles = -gradient / (np.sum(ratios + 1 / ratios - 2, axis=0) + 0.1)
@@ -120,7 +121,7 @@ def _learn(
 
 
 def _diagonal(matrices: Covariances) -> Float[np.ndarray, "K M"]:
-    return np.diagonal(matrices, axis1=1, axis2=2).real
+    return np.real(np.diagonal(matrices, axis1=1, axis2=2))
 
 
 def _name(shape: tuple[int, ...]) -> str:

@@ -85,7 +85,7 @@ def _activity(data: xr.Dataset) -> tuple[ArrayLike, str]:
 
 
 def _mean_variance(data: xr.Dataset, symbol: str, name: str) -> Float[np.ndarray, "..."]:
-    values = data[symbol].values.real
+    values = np.real(data[symbol].values)
     axes = FORMS[name][values.ndim]
     if "antenna2" in axes:
         values = np.diagonal(values, axis1=-2, axis2=-1)

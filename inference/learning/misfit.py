@@ -86,12 +86,12 @@ def misfit(job: Job) -> list[str]:
     q = np.pad(first_run("q").astype(float), padding) if "q" in job.tracker.needs else None
     with jax.enable_x64(True):
         found = _innovations(model, first_run("h0").astype(dtype), y, q)
-    found = Innovations(*(np.asarray(x)[:slots][seen] for x in found))
+    found = jax.tree.map(lambda x: np.asarray(x)[:slots][seen], found)
     return _symptoms(found, model, coordinated=q is not None)
 
 
 def _symptoms(found: Innovations, model: BlockModel, coordinated: bool) -> list[str]:
-    white = found.white.reshape(len(found.white), -1)
+    white = np.asarray(found.white).reshape(len(found.white), -1)
     slots, powers = len(white), np.vecdot(white, white).real / model.antennas
     # A real value has half a complex one's degrees of freedom.
     width = model.antennas * (1 if model.complex_valued else 0.5)
@@ -101,7 +101,7 @@ def _symptoms(found: Innovations, model: BlockModel, coordinated: bool) -> list[
     if not coordinated:
         # Slow channels keep their power for the whole record, so count them as drawn once.
         shares = found.flicker.mean(axis=0)
-        faded, swollen = _gamma_range(width * shares.sum() ** 2 / lumpiness)
+        faded, swollen = _gamma_range(float(width * shares.sum() ** 2 / lumpiness))
         # And a device may happen to send in hardly any slot, or in nearly all.
         rates = np.maximum(model.activity * (1 - model.activity), 1e-100)
         luck = np.sqrt(np.sum(shares**2 / rates) / slots)

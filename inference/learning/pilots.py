@@ -201,7 +201,7 @@ def _template(
         raise InputError("The data have no pilots y. Give a data set with y (slot, antenna).")
     if devices is None and not (devices := data.sizes.get("device", data.attrs.get("devices"))):
         raise InputError("The data do not tell the number of devices. Add h0, or give --devices.")
-    if np.ndim(noise):
+    if noise is not None and np.ndim(noise):
         raise InputError("noise must be one number: the variance at an antenna.")
     template = System(
         devices,

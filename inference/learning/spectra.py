@@ -35,7 +35,7 @@ def autocovariance(series: Inexact[np.ndarray, "T R N"], lags: int) -> Inexact[n
         known = known[1:] & known[:-1]
         forward, backward = forward[1:] * known, backward[:-1] * known
         count = known.sum(axis=(0, 1))
-        total = _inner(forward, forward).real + _inner(backward, backward).real
+        total = np.real(_inner(forward, forward) + _inner(backward, backward))
         total += _FLOOR * power * count + np.finfo(float).tiny
         # A stage needs two equations for each coefficient, or it fits the record by heart.
         reflection = 2 * _inner(forward, backward) / total * ((count >= 2 * lag) | (lag == 1))
@@ -65,9 +65,9 @@ def autoregression(
     whitener = _maximise_likelihood(whitener.T, np.fft.hfft(r, axis=0).T, noise[:, None])
     # A sharper peak could hide between the frequencies of the grid.
     a = _stable(whitener, radius=1 - 0.5 / window)
-    a = a if np.iscomplexobj(r) else a.real
-    gain = lyapunov(a.T[..., None, None], np.ones((a.shape[1], 1, 1)))[:, 0, 0].real
-    return a, r[0].real / gain
+    a = a if np.iscomplexobj(r) else np.real(a)
+    gain = lyapunov(a.T[..., None, None], np.ones((a.shape[1], 1, 1)))[:, 0, 0]
+    return a, np.real(r[0]) / np.real(gain)
 
 
 def _inner(x: Inexact[np.ndarray, "T R N"], y: Inexact[np.ndarray, "T R N"]) -> np.ndarray:
@@ -98,7 +98,7 @@ def _maximise_likelihood(
         gradient = (residual[rows] * share[rows] * slope[rows]) @ waves[taps].T
         # Damping holds the spectrum still where the noise hides it, or rounding would decide it.
         step = _scoring_step(gradient, slope[rows] * np.hypot(share[rows], damping[rows]), waves)
-        trial = b[rows] + (step if np.iscomplexobj(b) else step.real)
+        trial = b[rows] + (step if np.iscomplexobj(b) else np.real(step))
         tried = evaluate(trial, rows)
         gain = loss[rows] - tried[0]
         better = gain > 0
@@ -123,11 +123,11 @@ def _scoring_step(
     toeplitz = np.where(taps[:, None] < taps, toeplitz.conj(), toeplitz)
     hankel = ((slope * slope) @ waves.T)[:, taps[:, None] + taps]
     plus, minus = toeplitz + hankel, toeplitz - hankel
-    information = np.block([[plus.real, minus.imag], [-plus.imag, minus.real]])
-    information += 1e-13 * toeplitz[:, :1, :1].real * np.eye(len(waves))
+    information = np.block([[np.real(plus), np.imag(minus)], [-np.imag(plus), np.real(minus)]])
+    information += 1e-13 * np.real(toeplitz[:, :1, :1]) * np.eye(len(waves))
     # B's common phase does not matter, so its first coefficient stays real.
     free = np.delete(np.arange(len(waves)), len(taps))
-    step = np.hstack([-gradient.real, gradient.imag])
+    step = np.hstack([-np.real(gradient), np.imag(gradient)])
     step[:, free] = np.linalg.solve(information[:, free[:, None], free], step[:, free, None])[
         ..., 0
     ]

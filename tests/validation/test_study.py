@@ -56,6 +56,15 @@ def test_the_error_of_a_pure_forecast_meets_its_closed_form(result):
     assert np.any(abs(other["mse"] - expected) > 4 * other["mse_error"])
 
 
+def test_a_plot_shows_every_tracker_on_one_scale(result):
+    figure = validation.plot_study([result, result.assign(rate=9 * result["rate"])], "mrt")
+    drawn = [line.get_ydata() for line in figure.axes[0].lines]
+    np.testing.assert_array_equal(drawn, result["rate"].sel(beam="mrt"))
+    assert figure.axes[0].get_ylim()[1] > 9 * result["rate"].max()
+    with pytest.raises(models.InputError, match="no 'rzf'"):
+        validation.plot_study(result, "rzf")
+
+
 def test_options_and_a_wrong_system_reach_the_tracker():
     wrong = ("jc-kf", {"system": SYSTEM.replace(noise=0.1)})
     trackers = {"greedy": "gnn", "one": ("mht", {"hypotheses": 1}), "wrong": wrong}
