@@ -24,7 +24,7 @@ from pilottrack.validation.uncertainty import mean_over_runs
 
 TRAINING, TRACKED = 200, 400
 NOISE, ACTIVITY = 0.1, 0.5
-TRACKERS = ["jc-kf", "pdaf-fast", "mht"]
+TRACKERS = ["jc-kf", "pdaf-fast", "auto"]
 
 
 def tracking_error(h: np.ndarray, system: models.System, tracker: str, draws: int) -> str:

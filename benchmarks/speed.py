@@ -49,42 +49,50 @@ def write_output(shape: tuple[int, ...]) -> np.ndarray:
 
 def against_peers() -> None:
     data = models.simulate(models.paper_system(6, 256), slots=200, runs=40, seed=0)
-    unit, compiling, joint = timed(peers.dynamax_by_antenna(data))
-    rows = []
+    dynamax = peers.dynamax_by_antenna(data)
+    unit, compiling, joint = timed(dynamax)
+    rows = [["dynamax, by antenna", "40 x 200", f"{1e3 * unit / 40:.3g}", "1", "", ""]]
+    rows[0] += [f"{compiling:.1f}", ""]
+    means = {"dynamax": joint}
 
-    def add(name: str, part: xr.Dataset, seconds: float, compiling: float, gap: str = "") -> None:
-        whole = seconds * data.y.size / part.y.size
-        size = f"{part.sizes['run']} x {part.sizes['slot']}"
-        times = (f"{1e3 * whole / 40:.4g}", f"{whole / unit:.4g}", str(TARGETS.get(name, "")))
-        rows.append([name, size, *times, f"{compiling:.1f}", gap])
-
-    def checked(theirs: np.ndarray, mine: np.ndarray) -> str:
-        gap = np.abs(theirs - mine[: len(theirs), : theirs.shape[1]]).max()
-        if gap > 1e-6:
-            sys.exit(f"The same method gave results {gap:.1e} apart.")
-        return f"{gap:.0e}"
-
-    add("dynamax, by antenna", data, unit, compiling)
-    add("writing the output", data, timed(partial(write_output, data.h.shape))[0], 0)
-    means = {}
-    for name in (*TARGETS, "auto"):
-        part = data.isel(run=slice(4)) if name in ("pdaf", "auto") else data
-        seconds, compiling, result = timed(ours(part, name), 7 if part is data else 1)
+    def add(name: str, work: peers.Peer, part: xr.Dataset, rounds: int, equals: str = "") -> None:
+        """Each round times dynamax too, since a shared machine's speed drifts."""
+        scale, seconds, ratios = data.y.size / part.y.size, [], []
+        repeats = 5 if part is data else int(rounds > 1)
+        steady, compiling, result = timed(work, repeats)
+        for done in range(rounds):
+            seconds.append(scale * (timed(work, repeats)[0] if done else steady))
+            ratios.append(seconds[-1] / timed(dynamax, 3)[0])
+        gap = ""
+        if equals:
+            apart = np.abs(result - means[equals][: len(result), : result.shape[1]]).max()
+            if apart > 1e-6:
+                sys.exit(f"{name} and {equals} gave results {apart:.1e} apart.")
+            gap = f"{apart:.0e}"
         means[name] = result[:1].copy()
-        add(name, part, seconds, compiling, checked(joint, result) if name == "jc-kf" else "")
+        size = f"{part.sizes['run']} x {part.sizes['slot']}"
+        spread = f"{min(ratios):.3g} to {max(ratios):.3g}" if rounds > 1 else ""
+        times = (f"{1e3 * np.median(seconds) / 40:.3g}", f"{np.median(ratios):.3g}", spread)
+        rows.append([name, size, *times, str(TARGETS.get(name, "")), f"{compiling:.1f}", gap])
+
+    add("writing the output", partial(write_output, data.h.shape), data, 7)
+    for name in ("jc-kf", "gnn", "pdaf-fast", "mht"):
+        add(name, ours(data, name), data, 7, "dynamax" if name == "jc-kf" else "")
+    few = data.isel(run=slice(4))
+    for name in ("pdaf", "auto"):
+        add(name, ours(few, name), few, 2)
     slow = {
-        "dynamax, joint state": (peers.dynamax_joint, "jc-kf", 10, 1),
-        "FilterPy, by antenna": (peers.filterpy_by_antenna, "jc-kf", 200, 0),
+        "dynamax, joint state": (peers.dynamax_joint, "jc-kf", 10, 2),
+        "FilterPy, by antenna": (peers.filterpy_by_antenna, "jc-kf", 200, 1),
     } | {
-        f"{name}, as printed": (partial(peers.printed_formulas, tracker=name), name, slots, 0)
+        f"{name}, as printed": (partial(peers.printed_formulas, tracker=name), name, slots, 1)
         for name, slots in (("gnn", 8), ("mht", 4), ("pdaf", 4))
     }
-    for label, (peer, name, slots, repeats) in slow.items():
+    for label, (peer, name, slots, rounds) in slow.items():
         part = data.isel(run=slice(1), slot=slice(slots))
-        seconds, compiling, result = timed(peer(part), repeats)
-        add(label, part, seconds, compiling, checked(result, means[name]))
-    columns = ["K=6, M=256", "runs x slots timed", "ms a run of 200", "over dynamax", "target"]
-    print_table([*columns, "compiling, s", "largest difference"], rows)
+        add(label, peer(part), part, rounds, name)
+    columns = ["K=6, M=256", "runs x slots timed", "ms a run of 200", "over dynamax", "range"]
+    print_table([*columns, "target", "compiling, s", "largest difference"], rows)
 
 
 def growth() -> None:
@@ -117,7 +125,8 @@ def online() -> None:
 def sampler() -> None:
     """Effective samples a second of the last slot's channels, on the same posterior."""
     data, rows, rates = models.simulate(models.paper_system(2, 16), 50, seed=0), [], []
-    for name, sample in (("NUTS", validation.sample_nuts), ("Gibbs", validation.sample_gibbs)):
+    samplers = {"NUTS": validation.sample_posterior, "Gibbs": validation.sample_gibbs}
+    for name, sample in samplers.items():
         seconds, compiling, draws = timed(partial(sample, data, draws=1000, chains=4), 1)
         last = diagnose(draws.posterior["h"].values[:, :, -1])
         rates.append(np.array([last["ess"].min(), np.median(last["ess"])]) / seconds)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -136,6 +137,13 @@ def weighted_sum(weights: Float[Array, " K"], values: Array, axis: int) -> Array
     return sum(terms[1:], terms[0])
 
 
+def _stored(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """`values` exactly. XLA works a sum out again for each reader, but stores a quotient."""
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(_stored(values.real), _stored(values.imag))
+    return values / jnp.where(values == 0, 2, 1)
+
+
 def correct(
     belief: Gaussian, pilot: Pilot, q: Float[Array, " K"]
 ) -> tuple[Gaussian, Float[Array, ""]]:
@@ -145,7 +153,7 @@ def correct(
     whiten, log_det = whitener(weighted_sum(q, cross[:, :, 0], axis=1) + pilot.noise)
     white = product(whiten, pilot.y - weighted_sum(q, belief.mean[:, :, 0], axis=1))
     gain = product(cross.reshape(len(cross), -1, cross.shape[-1]), adjoint(whiten))
-    mean, cov = flatten(belief)
+    (mean, cov), white, gain = flatten(belief), _stored(white), _stored(gain)
     posterior = unflatten(belief, mean + product(gain, white), cov - product(gain, adjoint(gain)))
     return posterior, log_density(pilot, energy(white).sum(), log_det.sum())
 

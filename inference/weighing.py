@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -22,6 +23,10 @@ from .gaussian import (
     log_density,
     unflatten,
 )
+
+# A pattern of less weight changes a mixture's moments by less than their rounding.
+_NEGLIGIBLE = 1e-16
+_PATTERNS_AT_ONCE = 8
 
 
 class Forecast(NamedTuple):
@@ -87,17 +92,39 @@ def moment_match(
         W = W - mixing @ view.gram @ adjoint(mixing) / columns
         shift = (C @ mixing) @ view.vectors[:, :, 0]
     else:
-        S, residuals = _matrix_innovations(view, patterns)
+        D, W = _matrix_moments(view, patterns, weights)
+        W = W - D @ adjoint(D) / columns
+        shift = C @ D
+    return unflatten(belief, mean + shift, cov + C @ W @ adjoint(C))
+
+
+def _matrix_moments(
+    view: Forecast, patterns: Float[Array, "H K"], weights: Float[Array, " H"]
+) -> tuple[Inexact[Array, "G Kd m"], Inexact[Array, "G Kd Kd"]]:
+    """D and W, from the patterns that carry weight, a few at a time."""
+    blocks, count, rows, columns = view.vectors.shape
+    devices, size = count - 1, min(len(patterns), _PATTERNS_AT_ONCE)
+    spare = -len(patterns) % size
+    order = jnp.pad(jnp.argsort(-weights), (0, spare))
+    weights = jnp.pad(-jnp.sort(-weights), (0, spare)).reshape(-1, size)
+    patterns = patterns[order].reshape(-1, size, devices)
+
+    def add(group: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        q, w = patterns[group], weights[group]
+        S, residuals = _matrix_innovations(view, q)
         root, _ = whitener(S)
         precision = adjoint(root) @ root
         scores = precision @ residuals
-        D = jnp.einsum("hk,ghdm->gkdm", weights[:, None] * patterns, scores)
-        D = D.reshape(blocks, -1, columns)
         terms = scores @ adjoint(scores) / columns - precision
-        W = jnp.einsum("hkl,ghde->gkdle", weights[:, None, None] * _pairs(patterns), terms)
-        W = W.reshape(blocks, C.shape[-1], -1) - D @ adjoint(D) / columns
-        shift = C @ D
-    return unflatten(belief, mean + shift, cov + C @ W @ adjoint(C))
+        D = jnp.einsum("hk,ghdm->gkdm", w[:, None] * q, scores)
+        return sums[0] + D, sums[1] + jnp.einsum(
+            "hkl,ghde->gklde", w[:, None, None] * _pairs(q), terms
+        )
+
+    shapes = (blocks, devices, rows, columns), (blocks, devices, devices, rows, rows)
+    zeros = tuple(jnp.zeros(shape, view.vectors.dtype) for shape in shapes)
+    D, W = jax.lax.fori_loop(0, jnp.sum(~(weights[:, 0] < _NEGLIGIBLE)), add, zeros)
+    return D.reshape(blocks, -1, columns), W.swapaxes(2, 3).reshape(blocks, devices * rows, -1)
 
 
 def _pairs(rows: Float[Array, "H K"]) -> Float[Array, "H K K"]:
