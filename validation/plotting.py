@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import zlib
 from typing import Any
@@ -47,9 +48,18 @@ def tracker_style(name: str) -> dict[str, Any]:
     return {"color": color, "linestyle": linestyle, "marker": marker, "markersize": 5}
 
 
+class _ShownFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(columns: int = 1, width: float = 6.4, height: float = 4.0) -> tuple[Figure, Any]:
     """A figure and its axes, made without pyplot, so that no global state changes."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _ShownFigure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(1, columns)
     for panel in figure.axes:
         panel.grid(alpha=0.25)
