@@ -57,6 +57,7 @@ def read_data(
             two this file is. The flags for the other are passed over.
     """
     from ..models import InputError, load
+    from ..models.dataset import AXES
     from ..models.files.names import our_name
     from ..models.files.stored import SIZE_LIMIT
 
@@ -69,33 +70,19 @@ def read_data(
     if max_size is not None and not max_size > 0:
         raise InputError(f"--max-size must be a positive number of GB, not {max_size}.")
     limit = SIZE_LIMIT if max_size is None else max_size * 1e9
-    data = load(path, names=by_variable(var), axes=by_variable(axes), limit=limit, lazy=lazy)
+    names, orders, lone = by_variable(var), by_variable(axes), "h_mean" if estimates else "h"
+    data = load(path, names=names, axes=orders, limit=limit, lazy=lazy, lone=lone)
     unread = data.encoding["unread"]
     for name in needs:
         if name not in data:
             data.close()
             held = ", ".join([*map(str, data.data_vars), *unread])
-            raise InputError(
-                f"{path} has no {name}; it holds {held}. Add {name}, or give the file's name for "
-                f"it with --var {name}={(*unread, 'NAME')[0]}."
-            )
+            cure = f"give the file's name for it with --var {name}={(*unread, 'NAME')[0]}"
+            if held == lone:
+                cure = f"if that one array is {name}, give --axes {name}={','.join(AXES[name])}"
+            raise InputError(f"{path} has no {name}; it holds {held}. Add {name}, or {cure}.")
     if unread:
         notify("note", f"Not read from {path}: {', '.join(unread[:12])}. --var can assign them.")
-    return data
-
-
-def first(data: xr.Dataset, **counts: int | None) -> xr.Dataset:
-    """The first `slots` or `runs` of `data`. None is all of them."""
-    from ..models.errors import InputError, require_count
-
-    for flag, count in counts.items():
-        axis = flag.removesuffix("s")
-        if count is not None and require_count(f"--{flag}", count) > data.sizes.get(axis, 1):
-            raise InputError(
-                f"--{flag} is {count}, but the data have {data.sizes.get(axis, 1)}. "
-                "Ask for at most that."
-            )
-        data = data.isel({axis: slice(count)}, missing_dims="ignore")
     return data
 
 

@@ -78,6 +78,7 @@ def fit(
     --slots and --runs keep the first ones.
     """
     from .. import inference, models
+    from ..models.dataset import first
     from ..models.draws import save_draws
 
     files.check_outputs([output, posterior], inputs=[path])
@@ -87,7 +88,7 @@ def fit(
     pilot_flags = _given(likelihood=likelihood, devices=devices, draws=draws, chains=chains)
     needs = ["y"] if pilots else ["h"] if channel_flags else []
     with files.read_data(path, var, axes, max_size, needs=needs, lazy=True) as whole:
-        data = files.first(whole, slots=slots, runs=runs)
+        data = first(whole, slots, runs)
         if "h" not in data and "y" not in data:
             raise models.InputError(
                 f"{path} has neither channels h nor pilots y. Give the file's name for one with "

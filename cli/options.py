@@ -52,8 +52,11 @@ def choose_system(
     from ..models.blocks import to_blocks, to_form
     from ..models.dataset import SYSTEM_VARIABLES
 
-    source = data if model is None else models.load(model)
     sizes = {} if data is None else data.sizes
+    source = data if model is None else _completed(models.load(model), data)
+    known = devices or source is None or "device" in (*sizes, *source.dims)
+    if data is not None and source is not None and not (known or "devices" in source.attrs):
+        raise models.InputError("The data do not tell the number of devices. Add h0, or --devices.")
     changes: dict[str, Any] = {"activity": activity, "noise": noise}
     changes = {name: value for name, value in changes.items() if value is not None}
     if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
@@ -77,11 +80,24 @@ def choose_system(
                 changes[f"{axis}s"] = size
         if rho is not None:
             paper = models.paper_system(rho=rho)
-            dynamics = {"transition": rho, "lags": 1, "process_noise": paper.process_noise}
-            if "A" in source and "Q" in source:
+            dynamics: dict[str, Any] = {"transition": rho, "lags": 1}
+            if "Q" not in source:
+                dynamics["process_noise"] = paper.process_noise
+            elif "A" in source:
                 blocks = to_blocks(models.system_of(source, **changes))
                 power = np.asarray(to_form(blocks.channel_covariance))
                 dynamics["process_noise"] = paper.process_noise * power
             changes.update(dynamics)
         system = models.system_of(source, **changes)
     return system if data is None else models.system_of(data, system)
+
+
+def _completed(model: xr.Dataset, data: xr.Dataset | None) -> xr.Dataset:
+    """`model`, with the parameters that it lacks from `data`, where they mean the same in both."""
+    if data is None:
+        return model
+    # A matrix is written in its own file's basis, and A goes with its file's lags.
+    plain = not any(name in source for name in ("basis", "lags") for source in (model, data))
+    lacking = [name for name in ("A", "Q", "R", "activity") if name in data and name not in model]
+    usable = [name for name in lacking if plain or name == "activity" or not data[name].ndim]
+    return model.assign({name: data[name].variable for name in usable})

@@ -99,7 +99,9 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
     columns["lmmse_bound"] = "lmmse bound"
 
     def cell(name: str, slot: int) -> str:
-        return str(Measured(*(price[key].sel(slot=slot).item() for key in (name, f"{name}_error"))))
+        value, error = (price[key].sel(slot=slot).item() for key in (name, f"{name}_error"))
+        rounding = "coordinated" not in name and abs(value) + error < 1e-12
+        return "0" if rounding else str(Measured(value, error))
 
     shown = (
         range(1, last + 1) if last <= 8 else sorted({1, *(round(last / 2**i) for i in range(4))})

@@ -73,15 +73,13 @@ def track(
     --slots and --runs keep the first ones. From .nc to .nc, the data may be larger than memory.
     """
     from ..inference.driver import default_tracker, prepare
-    from ..inference.registry import parse_options, tracker_options
-    from ..models import InputError
+    from ..inference.registry import check_options, parse_options, tracker_options
+    from ..models.dataset import first
     from ..validation.streaming import track_to_file
 
     files.check_outputs([output], inputs=[path, model])
     with files.read_data(path, var, axes, max_size, needs=["y"], lazy=True) as whole:
-        data = files.first(whole, slots=slots, runs=runs)
-        if "device" not in data.dims and not (devices or model or "devices" in data.attrs):
-            raise InputError(f"{path} does not tell the number of devices. Add h0, or --devices.")
+        data = first(whole, slots, runs)
         system = options.choose_system(
             data, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
         )
@@ -91,7 +89,9 @@ def track(
         settings["seed"] = seed if "seed" in tracker_options(chosen) else None
         settings = {name: value for name, value in settings.items() if value is not None}
         settings.update(parse_options(option or ()))
-        job = prepare(data, chosen, system, covariance=covariance, **settings)
+        if isinstance(chosen, str):
+            check_options(chosen, settings)
+        job = prepare(data, chosen, system, **{"covariance": covariance, **settings})
         with progress_bar("Tracking") as progress:
             scores = track_to_file(job, output, progress)
     result = {"tracker": job.name, **files.describe(system, job.slots, job.runs), "output": output}

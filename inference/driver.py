@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from ..models.acquisition import starting_point
 from ..models.blocks import Structure
-from ..models.dataset import AXES, check_values
+from ..models.dataset import AXES, check_axes, check_values
 from ..models.errors import InputError, available_memory
 from ..models.parallel import Progress, cores, in_parallel
 from ..models.system import System
@@ -32,7 +33,7 @@ Consumer = Callable[[slice, slice, Arrays], None]
 _STATE_BYTES = 2**18
 _MOST_RUNS = 32
 _PIECE_BYTES = 2**22
-_SLOTS_BETWEEN_RESIZING = 8
+SLOTS_BETWEEN_RESIZING = 8
 _CURES = {
     "q": "the activity. Add q (slot, device), or use a tracker for unknown activity, such as auto",
     "y_idle": "an unused pilot's output. Add y_idle (slot, antenna), or keep the collisions",
@@ -72,13 +73,8 @@ def prepare(
         raise InputError("data must be an xarray.Dataset. Make one with models.make_dataset.")
     tracker = tracker or default_tracker(data)
     for name in ("y", "h0", "q", "y_idle"):
-        if name in data and (
-            set(data[name].dims) - {"run"} != set(AXES[name]) or not data[name].size
-        ):
-            raise InputError(
-                f"{name} has the axes {dict(data[name].sizes)}. Give it ({', '.join(AXES[name])}), "
-                "none empty, after an optional run axis."
-            )
+        if name in data:
+            check_axes(data, name)
     acquired, assumed = starting_point(data, system, coordinated=True)
     slots = data.sizes["slot"]
     built = make_tracker(tracker, assumed, slots=slots, structure=structure, **options)
@@ -115,15 +111,9 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
                     done[0] += (runs.stop - runs.start) * (slots.stop - slots.start)
                     progress(done[0], job.runs * job.slots)
 
-    try:
-        if job.tracker.make_room is None:
-            in_parallel(track_batch, range(0, job.runs, batch), workers)
-        else:
-            # BLAS threads spin while idle, and would take the cores from the workers.
-            with threadpool_limits(1):
-                in_parallel(track_batch, range(0, job.runs, batch), workers)
-    finally:
-        stopping.set()
+    # BLAS threads spin while idle, and would take the cores from the workers.
+    with threadpool_limits(1) if job.tracker.make_room else nullcontext():
+        in_parallel(track_batch, range(0, job.runs, batch), workers, stopping)
 
 
 def as_estimate(said: Any) -> Estimate:
@@ -151,7 +141,7 @@ def _plan(job: Job) -> tuple[int, int, int]:
         state_bytes = 1 + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
         workers = int(np.clip(available_memory() // (30 * state_bytes), 1, cores()))
         if job.tracker.make_room is not None:
-            return 1, _SLOTS_BETWEEN_RESIZING, workers
+            return 1, SLOTS_BETWEEN_RESIZING, workers
         batch = _even_share(-(-job.runs // workers), min(_STATE_BYTES // state_bytes, _MOST_RUNS))
     return batch, _even_share(job.slots, _PIECE_BYTES // (batch * slot_bytes)), workers
 
@@ -165,7 +155,8 @@ def _read(job: Job, name: str, runs: slice, slots: slice | None = None) -> np.nd
     """A checked part of a variable in double precision, with a run axis."""
     variable = job.data.variables[name]
     axes = ("run", *AXES[name]) if "run" in variable.dims else AXES[name]
-    part = variable[tuple({"run": runs, "slot": slots}.get(d, slice(None)) for d in variable.dims)]
+    wanted = {"run": runs, "slot": slots}
+    part = variable[tuple(wanted.get(str(axis), slice(None)) for axis in variable.dims)]
     array = part.values if part.dims == axes else part.transpose(*axes).values
     check_values({name: array})
     array = array.astype(
@@ -199,8 +190,8 @@ def _compiled(job: Job, runs: slice, batch: int, length: int) -> Iterator[tuple[
     for slots, inputs in _observations(job, runs, length):
         if job.tracker.make_room is not None:
             state = job.tracker.make_room(state, length)
-        observations = Observation(**{k: _padded(x, (batch, length)) for k, x in inputs.items()})
-        state, outputs = _scan(step, state, observations, job.covariance)
+        padded: Any = {name: _padded(x, (batch, length)) for name, x in inputs.items()}
+        state, outputs = _scan(step, state, Observation(**padded), job.covariance)
         size = (slice(runs.stop - runs.start), slice(slots.stop - slots.start))
         yield slots, {name: np.asarray(x).swapaxes(0, 1)[size] for name, x in outputs.items()}
 

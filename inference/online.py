@@ -12,11 +12,9 @@ from numpy.typing import ArrayLike
 from ..models.dataset import check_values
 from ..models.errors import InputError
 from ..models.system import System
-from .driver import as_estimate, traceable
+from .driver import SLOTS_BETWEEN_RESIZING, as_estimate, traceable
 from .interface import Estimate, Observation
 from .registry import TrackerLike, make_tracker, tracker_name
-
-_SLOTS_BETWEEN_RESIZING = 8
 
 
 class OnlineTracker:
@@ -63,8 +61,8 @@ class OnlineTracker:
         }
         with jax.enable_x64(True):
             state = self._state
-            if self._tracker.make_room and self._slot % _SLOTS_BETWEEN_RESIZING == 0:
-                state = self._tracker.make_room(state, _SLOTS_BETWEEN_RESIZING)
+            if self._tracker.make_room and self._slot % SLOTS_BETWEEN_RESIZING == 0:
+                state = self._tracker.make_room(state, SLOTS_BETWEEN_RESIZING)
             if self._tracker.jit:
                 state, said = _compiled_step(self._step, state, Observation(**inputs))
             else:

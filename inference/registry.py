@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import inspect
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from ..models.blocks import Structure, to_blocks
 from ..models.errors import InputError, suggestion
@@ -74,10 +77,7 @@ def make_tracker(
     if tracker not in _BUILDERS:
         raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, TRACKERS)}")
     parameters = inspect.signature(_BUILDERS[tracker]).parameters
-    known = tracker_options(tracker)
-    for option in options.keys() - known:
-        cure = suggestion(option, known) if known else "It takes none."
-        raise InputError(f"{tracker} has no option {option!r}. {cure}")
+    check_options(tracker, options)
     context = {"model": to_blocks(system, structure), "system": system, "slots": slots}
     return _BUILDERS[tracker](**{k: v for k, v in context.items() if k in parameters}, **options)
 
@@ -92,6 +92,20 @@ def tracker_options(tracker: TrackerLike) -> list[str]:
     build = _BUILDERS.get(tracker) if isinstance(tracker, str) else tracker
     parameters = inspect.signature(build).parameters.values() if callable(build) else ()
     return [p.name for p in parameters if p.default is not p.empty]
+
+
+def check_options(name: str, options: Mapping[str, Any]) -> None:
+    """Refuse an option that our tracker `name` lacks, or of the wrong kind: switch or number."""
+    known = tracker_options(name)
+    for option, value in options.items():
+        if option not in known:
+            cure = suggestion(option, known) if known else "It takes none."
+            raise InputError(f"{name} has no option {option!r}. {cure}")
+        default = inspect.signature(_BUILDERS[name]).parameters[option].default
+        switch = isinstance(default, bool)
+        if value is not default and not isinstance(value, bool | np.bool_ if switch else Real):
+            kind = "true or false" if switch else "a number"
+            raise InputError(f"{option} must be {kind}, not {value!r}.")
 
 
 def parse_options(texts: Iterable[str]) -> dict[str, Any]:
@@ -116,13 +130,14 @@ def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tra
         raise InputError(f"A tracker that is already built takes no options: {', '.join(options)}.")
     if isinstance(tracker, tuple) and len(tracker) == 2 and all(map(callable, tracker)):
         tracker = Tracker(*tracker)
-    if not (hasattr(tracker, "init") and hasattr(tracker, "step")):
+    init, step = getattr(tracker, "init", None), getattr(tracker, "step", None)
+    if init is None or step is None:
         raise InputError(
             f"A {type(tracker).__name__} is not a tracker. Give a function of the system that "
             "returns inference.Tracker(init, step)."
         )
     if not isinstance(tracker, Tracker):
-        tracker = Tracker(tracker.init, tracker.step, tuple(getattr(tracker, "needs", ())))
+        tracker = Tracker(init, step, tuple(getattr(tracker, "needs", ())))
     if not set(tracker.needs) <= {"q", "y_idle"}:
         raise InputError(f"A tracker can need only 'q' and 'y_idle', not {tracker.needs}.")
     return tracker

@@ -32,7 +32,7 @@ def starting_point(
             "The data have no h0, and the system has no stationary prior to start from. "
             "Add h0 (device, antenna), or give a stable A and a nonzero Q."
         )
-    per_device = [np.moveaxis(x, 2, 0) for x in (model.transition, model.process_noise)]
+    per_device = [np.moveaxis(np.asarray(x), 2, 0) for x in (model.transition, model.process_noise)]
     traits = np.hstack([x.reshape(system.devices, -1) for x in (*per_device, model.activity)])
     if not coordinated and len({row.tobytes() for row in traits}) < system.devices:
         warnings.warn(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float, Inexact
 
-Coefficients = Inexact[np.ndarray, "p *series"]
+Coefficients = Inexact[np.ndarray, " p *series"]
 Variance = Float[np.ndarray, "*series"]
 
 

@@ -85,7 +85,7 @@ class BlockModel:
         return vectors if self.basis is None else vectors @ self.basis.T
 
 
-def at_slot(parameter: Inexact[Array, "T *rest"], slot: Int[Array, ""] | int) -> Array:
+def at_slot(parameter: Inexact[Array, " T *rest"], slot: Int[Array, ""] | int) -> Array:
     """A parameter's value for row `slot` of y."""
     return jnp.asarray(parameter)[0 if len(parameter) == 1 else slot]
 

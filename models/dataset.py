@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .errors import InputError
+from .errors import InputError, require_count
 from .system import SYMBOLS, System
 
 # The axes of data and of estimates, after an optional leading "run".
@@ -116,6 +116,35 @@ def check_sizes(data: xr.Dataset, system: System) -> None:
         )
 
 
+def check_axes(data: xr.Dataset, name: str) -> None:
+    """Refuse a variable with other axes than its own, which may come in any order."""
+    variable = data.variables[name]
+    if set(variable.dims) - {"run"} != set(AXES[name]) or not variable.size:
+        raise InputError(
+            f"{name} has the axes {dict(variable.sizes)}. Give it ({', '.join(AXES[name])}), none "
+            "empty, after an optional run axis."
+        )
+
+
+def read(data: xr.Dataset, name: str, part: Mapping[str, slice] | None = None) -> np.ndarray:
+    """A variable, or a `part` of it, with its axes in order after a run axis."""
+    check_axes(data, name)
+    variable = data.variables[name].isel(part or {}, missing_dims="ignore")
+    array = variable.compute().transpose(..., *AXES[name]).values
+    return array if "run" in variable.dims else array[None]
+
+
+def first(data: xr.Dataset, slots: int | None, runs: int | None) -> xr.Dataset:
+    """The first `slots` and `runs` of `data`. None is all of them."""
+    for axis, count in (("slot", slots), ("run", runs)):
+        held = data.sizes.get(axis, 1)
+        if count is not None and require_count(f"{axis}s", count) > held:
+            raise InputError(
+                f"{count} {axis}s were asked for, but the data have {held}. Ask for at most that."
+            )
+    return data.isel(slot=slice(slots), run=slice(runs), missing_dims="ignore")
+
+
 def check_values(arrays: Mapping[str, np.ndarray]) -> None:
     """Refuse data that would turn into NaN, naming the variable."""
     for name, array in arrays.items():
@@ -139,7 +168,7 @@ def _values(name: str, value: ArrayLike) -> np.ndarray:
         raise InputError(f"{name} must hold numbers, not {array.dtype}.")
     if name == "q":
         check_values({"q": array})
-        return array.real.astype(np.int8)
+        return np.real(array).astype(np.int8)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -157,7 +186,7 @@ def _carried_system(data: xr.Dataset, changes: Mapping[str, Any]) -> System:
     required = ("transition", "process_noise", "noise", "activity", "devices", "antennas")
     if missing := [SYMBOLS.get(name, name) for name in required if name not in arguments]:
         raise InputError(
-            f"The data do not say their system's {', '.join(missing)}. Give a system "
-            "(--model, or system= in Python), or learn one with `pilottrack fit`."
+            f"The system lacks {', '.join(missing)}. Add that, give --rho, --noise or --activity, "
+            "or give a whole system (--model, or system= in Python). `pilottrack fit` learns one."
         )
     return System(**arguments)

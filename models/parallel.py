@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
 import jax
@@ -23,9 +24,15 @@ def cores() -> int:
 
 
 def in_parallel(
-    work: Callable[[Piece], Result], pieces: Iterable[Piece], workers: int | None = None
+    work: Callable[[Piece], Result],
+    pieces: Iterable[Piece],
+    workers: int | None = None,
+    stopping: threading.Event | None = None,
 ) -> list[Result]:
-    """Map `work` over threads, which compiled code and NumPy's copies do not hold back."""
+    """Map `work` over threads, which compiled code and NumPy's copies do not hold back.
+
+    An error or an interrupt sets `stopping`, so that long pieces can give up early.
+    """
 
     def in_float64(piece: Piece) -> Result:
         # JAX's precision is set for each thread apart.
@@ -38,6 +45,11 @@ def in_parallel(
         return [in_float64(piece) for piece in pieces]
     pool = ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(in_float64, pieces))
+        futures = [pool.submit(in_float64, piece) for piece in pieces]
+        for future in as_completed(futures):
+            future.result()
+        return [future.result() for future in futures]
     finally:
+        if stopping is not None:
+            stopping.set()
         pool.shutdown(cancel_futures=True)

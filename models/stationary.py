@@ -68,7 +68,8 @@ def initial_lags(
     process noise) gets unit power, and earlier slots equal to h[0].
     """
     lags, rows = A.shape[2:4]
-    stationary = (spectral_radius(A) < 1 - _MARGIN).all(axis=0) & Q.any(axis=(0, 2, 3))
+    stable = (spectral_radius(A) < 1 - _MARGIN).all(axis=0)
+    stationary = np.asarray(stable & Q.any(axis=(0, 2, 3)))
     mask = stationary[:, None, None]
     joint = np.where(mask, lyapunov(A * mask[..., None], Q), np.tile(np.eye(rows), (lags, lags)))
     channel = joint[..., :rows, :rows]

@@ -218,7 +218,7 @@ def _numbers(label: str, value: ArrayLike) -> Inexact[np.ndarray, "..."]:
         raise InputError(f"{label} must be a number or a regular array of numbers.") from None
     if not np.isfinite(array).all():
         raise InputError(f"{label} holds NaN or infinity. Give finite numbers.")
-    return array if array.imag.any() else np.array(array.real)
+    return array if np.imag(array).any() else np.array(np.real(array))
 
 
 def _covariance(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from ..models.dataset import AXES, check_values
+from ..models.dataset import AXES, check_axes, check_values
 from ..models.errors import InputError
 from .beams import Beamformer, Channels
 
@@ -102,11 +102,7 @@ def achieved_rates(h: Channels, beams: Channels, noise: float) -> Float[np.ndarr
 def _channels(source: xr.Dataset, name: str, cure: str) -> xr.DataArray:
     if not isinstance(source, xr.Dataset) or name not in source:
         raise InputError(f"There is no {name} (slot, device, antenna). {cure}")
-    if set(source[name].dims) - {"run"} != set(AXES[name]):
-        raise InputError(
-            f"{name} has the axes {source[name].dims}. Give it (slot, device, antenna), after an "
-            "optional run axis."
-        )
+    check_axes(source, name)
     channels = source[name].transpose(*_AXES, missing_dims="ignore").compute()
     check_values({name: channels.values})
     return channels

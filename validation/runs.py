@@ -16,11 +16,17 @@ _BATCH_BYTES = 2**26
 
 
 def simulated_batches(
-    system: System, slots: int, runs: int, seed: int, first_run: int = 0, **given: Any
+    system: System,
+    slots: int,
+    runs: int,
+    seed: int,
+    first_run: int = 0,
+    most: int | None = None,
+    **given: Any,
 ) -> Iterator[xr.Dataset]:
     """The runs of `simulate(system, slots, runs, seed, **given)`, a few at a time, in order."""
     runs, slots = require_count("runs", runs), require_count("slots", slots)
-    most = max(_BATCH_BYTES // run_bytes(system, slots), cores())
+    most = min(max(_BATCH_BYTES // run_bytes(system, slots), cores()), most or runs)
     # Equal batches compile once.
     size = -(-runs // -(-runs // most))
     for first in range(0, runs, size):

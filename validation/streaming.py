@@ -14,7 +14,7 @@ from ..inference.driver import Arrays, Job, run
 from ..inference.learning.misfit import warn_of_misfit
 from ..inference.tracking import output_axes, warn_of_collapse
 from ..models import System, simulate
-from ..models.dataset import AXES
+from ..models.dataset import AXES, read
 from ..models.errors import require_count, require_memory
 from ..models.files.pieces import writing_in_pieces
 from ..models.files.saving import check_output, save
@@ -114,19 +114,15 @@ def _frame(job: Job) -> xr.Dataset:
 def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
     """Means over the devices, by run and slot."""
 
-    def truth(name: str) -> np.ndarray:
-        piece = job.data.variables[name].isel(place, missing_dims="ignore")
-        return piece.load().transpose(..., *AXES[name]).values
-
     scores = {}
     if "h" in job.data:
-        h = truth("h")
+        h = read(job.data, "h", place)
         gap = outputs["h_mean"] - h
         scores.update(mse=np.vecdot(gap, gap).real, power=np.vecdot(h, h).real)
     if "h_mse" in outputs:
         scores["reported_mse"] = outputs["h_mse"]
     if "q" in job.data and "q_prob" in outputs and "q" not in job.tracker.needs:
-        scores["activity_errors"] = (outputs["q_prob"] > 0.5) != truth("q")
+        scores["activity_errors"] = (outputs["q_prob"] > 0.5) != read(job.data, "q", place)
     if "log_lik" in outputs:
         scores["log_lik"] = outputs["log_lik"][..., None]
     return {name: by_device.mean(axis=-1) for name, by_device in scores.items()}

@@ -20,7 +20,7 @@ from .rates import PERFECT, achieved_rates
 from .runs import simulated_batches
 from .uncertainty import RunningRatio
 
-# A tracker, alone or with keywords of `track`, such as ("mht", {"hypotheses": 8}).
+# A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
 # Means over the devices. The rows are the errors, then a rate for each beam.
 Scores = Float[np.ndarray, "runs rows slots"]
@@ -51,7 +51,7 @@ def study(
     Args:
         system: what to simulate.
         trackers: a list, or a dict from labels. Each is what `track` takes, "perfect" for the true
-            channels, or a pair with keywords of `track`: ("mht", {"hypotheses": 8}). The keyword
+            channels, or a pair with its options: ("mht", {"hypotheses": 8}). The option
             `system` makes a tracker assume another system than the true one.
         beams: any of "mrt", "robust" and "rzf". `receiver_noise` and `radius` are as in `rates`.
         first_run: the index of the first run, to split a study into independent parts.

@@ -12,13 +12,13 @@ from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from ...models.dataset import make_dataset
+from ...models.dataset import make_dataset, read
 from ...models.errors import InputError, require_count, require_memory
 from ...models.parallel import Progress
 from ...models.system import System
 from .bases import array_shape, candidates
 from .held_out import Score
-from .link import acquisition_error, choose_link, read
+from .link import acquisition_error, choose_link
 from .selection import ORDERS, Choice, Learner, select, splits
 
 _LEAST_SLOTS = 4

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ...models.dataset import AXES, check_values
+from ...models.dataset import check_values, read
 from ...models.errors import InputError
 from ...models.system import FORMS, System
 
@@ -24,18 +23,6 @@ class Link(NamedTuple):
     noise: float
     activity: Float[np.ndarray, "..."]
     sources: dict[str, str]
-
-
-def read(data: xr.Dataset, name: str, part: Mapping[str, slice] | None = None) -> np.ndarray:
-    """A variable, or a `part` of it, with its axes in order after a run axis."""
-    variable = data.variables[name].isel(part or {}, missing_dims="ignore")
-    if set(variable.dims) - {"run"} != set(AXES[name]) or not variable.size:
-        raise InputError(
-            f"{name} has the axes {dict(variable.sizes)}. Give it ({', '.join(AXES[name])}), none "
-            "empty, after an optional run axis."
-        )
-    array = variable.compute().transpose(..., *AXES[name]).values
-    return array if "run" in variable.dims else array[None]
 
 
 def choose_link(

@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Inexact
 from scipy.special import gammaincinv
 
 from ...models.blocks import BlockModel, to_blocks
+from ...models.dataset import read
 from ..driver import Job
 from ..factoring import whitener
 from ..gaussian import adjoint, correct, energy, marginals, predict, product, receive
 from ..trackers import linear
-from .link import read
 
 _LEAST_SLOTS = 16
 _MOST_SLOTS = 256

@@ -21,7 +21,7 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from ...models.blocks import BlockModel, to_blocks
-from ...models.dataset import check_sizes, check_values
+from ...models.dataset import check_sizes, check_values, read
 from ...models.draws import diagnose, to_arviz
 from ...models.errors import InputError, require_count, require_memory, suggestion
 from ...models.parallel import Progress, cores
@@ -32,7 +32,7 @@ from ..interface import Observation, bind
 from ..trackers.coordinated import jc_kf
 from ..trackers.linear import lmmse
 from ..trackers.pdaf import pdaf_fast
-from .link import acquisition_error, read
+from .link import acquisition_error
 from .sampler import sample
 
 _LIKELIHOODS = {"jc-kf": jc_kf, "pdaf-fast": pdaf_fast, "lmmse": lmmse}

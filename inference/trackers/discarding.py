@@ -14,12 +14,14 @@ from ..patterns import all_patterns, collision_free_patterns, log_prior
 
 # The mean power of a device at one antenna; None where collisions are kept.
 Power = Float[np.ndarray, ""] | None
+# An estimated count from here up rounds to two or more.
+COLLISION = 1.5
 
 
 def device_power(model: BlockModel, power: float | None) -> Power:
     """`power` if given, else the system's own, which is 1 in the paper's."""
     if power is None:
-        return np.asarray(np.diagonal(model.channel_covariance, axis1=-2, axis2=-1).real.mean())
+        return np.asarray(np.real(np.einsum("gkdd->gkd", model.channel_covariance)).mean())
     if not power > 0:
         raise InputError(f"power must be positive, not {power}.")
     return np.asarray(float(power))
@@ -46,5 +48,5 @@ def screen(
     excess = energy(observation.y).sum() - energy(jnp.asarray(observation.y_idle)).sum()
     patterns = collision_free_patterns(model.devices)
     possible = jnp.isfinite(log_prior(model.activity, patterns).max())
-    keep = possible & (excess / (model.antennas * power) < 1.5)
+    keep = possible & (excess / (model.antennas * power) < COLLISION)
     return jnp.where(keep, observation.y, jnp.nan), patterns

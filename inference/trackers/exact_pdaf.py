@@ -9,7 +9,7 @@ keep all M directions inside.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -165,8 +165,7 @@ def _make_room(state: Span, slots: int) -> Span:
     rank = min(antennas, _RANK_STEP * -(-(kept.shape[1] + slots) // _RANK_STEP))
     turn = np.pad(kept, ((0, 0), (0, rank - kept.shape[1])))
     excess = np.moveaxis(np.tensordot(excess @ turn, turn.conj(), axes=(3, 0)), -1, 3)
-    inside = Gaussian(
-        (mean @ turn.conj())[None, ..., None], excess + outer * np.eye(rank)[:, None, None]
-    )
+    cov: Any = excess + outer * np.eye(rank)[:, None, None]
+    inside = Gaussian((mean @ turn.conj())[None, ..., None], cov)
     directions = state.directions[:, :used] @ turn
     return state._replace(inside=inside, directions=directions, used=np.array(kept.shape[1]))

@@ -45,11 +45,12 @@ def load(
     axes: Mapping[str, Axes] | None = None,
     limit: float = SIZE_LIMIT,
     lazy: bool = False,
+    lone: str = "h",
 ) -> xr.Dataset:
     """Read data, estimates or a system from a netCDF, NumPy, MATLAB or HDF5 file.
 
-    The result has our names and axes, in double precision; `system_of` gives its system. A file
-    of one unnamed array holds channels `h` (slot, device, antenna). Nothing is ever unpickled.
+    The result has our names and axes, in double precision; `system_of` gives its system.
+    Nothing is ever unpickled.
 
     Args:
         path: the file. Its content tells its format.
@@ -59,6 +60,7 @@ def load(
         limit: refuse, unread, a file that declares more bytes of data than this.
         lazy: leave the data of a netCDF-4, HDF5 or v7.3 file on disk until they are indexed, so
             that they can be larger than memory. Close the result, or use it in a `with`.
+        lone: what a file of one unnamed array holds.
     """
     path = Path(path)
     if not path.is_file():
@@ -69,7 +71,7 @@ def load(
         contents = open_contents(path, limit, stack)
         native = restore_metadata(contents, limit)
         stored = with_parts_joined(contents.arrays)
-        sources = _sources(stored, names or {}, axes, native)
+        sources = _sources(stored, names or {}, axes, native, lone)
         arrays = {name: _numeric(source, stored[source]) for name, source in sources.items()}
         others = {name: x for name, x in stored.items() if name not in sources.values()}
         extras = {
@@ -128,9 +130,13 @@ def _explained(path: Path) -> Iterator[None]:
 
 
 def _sources(
-    stored: Mapping[str, Stored], names: Mapping[str, str], axes: Mapping[str, Axes], native: bool
+    stored: Mapping[str, Stored],
+    names: Mapping[str, str],
+    axes: Mapping[str, Axes],
+    native: bool,
+    lone: str,
 ) -> dict[str, str]:
-    """The file's name for each variable. A lone array of another name holds the channels."""
+    """The file's name for each variable. A single array of another name is `lone`."""
     sources = match_names(stored, names)
     if native and "y" not in sources:
         # Results, such as a sweep's, may use one of our names along axes of their own.
@@ -142,13 +148,13 @@ def _sources(
     if not native and not sources:
         numeric = [name for name, array in stored.items() if array.numeric]
         large = [name for name in numeric if sum(n > 1 for n in stored[name].shape) >= 3]
-        if len(lone := large or numeric) != 1:
+        if len(only := large or numeric) != 1:
             raise InputError(
                 f"It holds none of {', '.join(VARIABLES[:6])} or a system, but: "
                 f"{', '.join(list(stored)[:20]) or 'no array'}. Say which is which, as in "
                 f"--var y={(numeric or ['NAME'])[0]} (names= in Python)."
             )
-        sources = {next(iter(axes), "h"): lone[0]}
+        sources = {next(iter(axes), our_name(lone)): only[0]}
     for name in axes.keys() - sources.keys():
         raise InputError(f"Axes are given for {name}, which it lacks. Add --var {name}=NAME.")
     return sources

@@ -60,8 +60,8 @@ class Contents:
     in_pieces: bool = False
 
 
-def in_memory(array: np.ndarray, dims: tuple[str, ...] | None = None) -> Stored:
-    return Stored(array.shape, array.dtype, lambda region: array[(*region, ...)], dims)
+def in_memory(array: np.ndarray) -> Stored:
+    return Stored(array.shape, array.dtype, lambda region: array[(*region, ...)])
 
 
 def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

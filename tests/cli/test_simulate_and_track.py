@@ -100,6 +100,21 @@ def test_a_flag_beats_the_model_which_beats_the_data(command):
         xr.testing.assert_allclose(models.load("out.nc"), inference.track(data, system=system))
 
 
+def test_a_partial_system_is_completed_and_not_replaced(command):
+    data = models.simulate(SYSTEM.replace(noise=2, activity=0.3, process_noise=5), 7)
+    system = models.system_of(data)
+    models.save(data, "data.nc")
+    np.savez("model.npz", A=0.5, Q=3)
+    np.savez("no-dynamics.npz", y=data.y, h0=data.h0, q=data.q, Q=5, R=2, activity=0.3)
+    for line, expected in [
+        ("data.nc --model model.npz", system.replace(transition=0.5, process_noise=3)),
+        ("no-dynamics.npz --rho 0.5", system.replace(transition=0.5)),
+    ]:
+        assert command(f"track {line} -o out.nc").status == 0
+        xr.testing.assert_allclose(models.load("out.nc"), inference.track(data, system=expected))
+    assert "--rho" in command("track no-dynamics.npz").err
+
+
 def test_pilots_are_laid_over_given_channels(command, channels):
     flags = "--acquire-at 4 --unit-power --training before.npz --noise 1e-20"
     assert command(f"simulate --channels channels.npy {SMALL} {flags} -o data.nc").status == 0
@@ -128,6 +143,7 @@ def test_a_users_file_is_read_by_flags(command):
 def test_pilots_alone_start_from_the_prior_with_a_warning(command):
     np.savez("pilots.npz", y=models.simulate(SYSTEM, 7).y)
     assert "--devices" in command("track pilots.npz").err
+    assert "--devices" in command("validate --data pilots.npz").err
     finished = command("track pilots.npz --devices 2 --tracker lmmse")
     assert finished.status == 0
     assert "cannot tell them apart" in finished.err
@@ -166,7 +182,10 @@ def test_a_users_tracker(command, name):
         ("simulate -o out.nc --channels channels.npy --devices 4", "have 3"),
         ("simulate -o out.nc --channels channels.npy --acquire-at 12", "none follows"),
         ("track absent.nc -o out.nc", "does not exist"),
-        ("track channels.npy -o out.nc", "has no y"),
+        ("track channels.npy -o out.nc", "--axes y=slot,antenna"),
+        ("track data.nc -o out.nc --option effort=high", "must be a number"),
+        ("track data.nc -o out.nc --option covariance=true", "no option"),
+        ("track data.nc -o out.nc --tracker ergodic --option learn_correlation=no", "or false"),
         ("track data.nc -o data.nc", "in use"),
         ("track data.nc -o out.nc --tracker pdfa", "'pdaf'"),
         ("track data.nc -o out.nc --tracker absent:name", "Cannot import"),

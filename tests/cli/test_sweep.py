@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pilottrack import models, validation
+from pilottrack import inference, models, validation
 from pilottrack.validation.sweeps import cells, running
 
 SMALL = {"devices": 2, "antennas": 3, "slots": 6, "runs": 4, "trackers": "lmmse"}
@@ -67,6 +67,15 @@ def test_the_price_is_that_of_its_own_call(tmp_path):
     for name in ("lower", "upper", "lower_error", "upper_error"):
         assert result[f"price_{name}"].item() == direct[name].item()
     assert (tmp_path / "price.png").exists()
+
+
+def test_a_sweep_removes_its_own_old_plots_and_no_others(tmp_path):
+    (tmp_path / "price.png").write_text("mine")
+    assert "rate" in validation.sweep(tmp_path, **SMALL, beams="mrt")
+    assert (tmp_path / "rate.png").exists()
+    built = inference.Tracker(lambda h0: h0, lambda h0, observation: (h0, h0))
+    assert validation.sweep(tmp_path, **SMALL | {"trackers": [built]}).attrs["failed"] == 0
+    assert {path.name for path in tmp_path.glob("*.png")} == {"nmse.png", "price.png"}
 
 
 def test_a_rerun_does_only_the_rest(tmp_path, monkeypatch, no_plots):

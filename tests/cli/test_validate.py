@@ -51,6 +51,8 @@ def test_bare_means_from_matlab_are_judged_on_data_without_truth(validate, data)
     assert validate(*arguments)[0] == 0
     assert validate(*arguments, "--slots", 2, "--runs", 4)[0] == 0
     assert validate(*arguments, "--noise", 1.1)[0] == 1
+    np.save("mine.npy", means)
+    assert validate("--data", "pilots.mat", "--estimates", "mine.npy", "--expect", "exact")[0] == 0
     scipy.io.savemat("mine.mat", {"h_mean": np.roll(means, 1, axis=1)})
     assert validate(*arguments)[0] == 1
 

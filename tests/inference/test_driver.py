@@ -30,6 +30,20 @@ def test_pieces_do_not_change_the_result(data, monkeypatch):
     xr.testing.assert_allclose(inference.track(data, "mht"), whole, atol=1e-12)
 
 
+def test_an_error_stops_the_other_threads(monkeypatch):
+    monkeypatch.setattr(driver, "_plan", lambda job: (1, 1, 2))
+    job, pieces = driver.prepare(models.simulate(SYSTEM, 5000, runs=2), "lmmse"), []
+
+    def consume(runs, slots, outputs):
+        if runs.start == 1:
+            raise KeyboardInterrupt
+        pieces.append(slots)
+
+    with pytest.raises(KeyboardInterrupt):
+        driver.run(job, consume)
+    assert len(pieces) < 5000
+
+
 def test_a_run_alone_has_no_run_axis_and_the_same_result(data):
     alone = inference.track(data.isel(run=3), "mht")
     xr.testing.assert_allclose(alone, inference.track(data, "mht").isel(run=3), atol=1e-12)

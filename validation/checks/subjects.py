@@ -6,12 +6,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ...inference import TRACKERS, track
 from ...inference.driver import prepare
 from ...models import InputError, System, paper_system, simulate, system_of, with_system
-from ...models.dataset import AXES
+from ...models.dataset import AXES, first
 from ...models.errors import require_count, suggestion
 from ...models.parallel import Progress
 from ..references.enumeration import enumeration_seconds
@@ -78,14 +79,7 @@ def choose_data(
         return simulate(system, slots, runs, seed)
     if not isinstance(data, xr.Dataset) or "y" not in data:
         raise InputError("data must be a data set that holds y. Give a tracker as trackers=.")
-    cut = {}
-    for axis, count in (("slot", slots), ("run", runs)):
-        if count is not None and require_count(f"{axis}s", count) > data.sizes.get(axis, 1):
-            raise InputError(
-                f"{count} {axis}s were asked for, but the data have {data.sizes.get(axis, 1)}."
-            )
-        cut[axis] = slice(count)
-    data = data.isel(cut, missing_dims="ignore")
+    data = first(data, slots, runs)
     return with_system(data, system_of(data, system))
 
 

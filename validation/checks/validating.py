@@ -69,7 +69,10 @@ def validate(
     if coordinated and estimates is None:
         raise InputError("--coordinated describes --estimates. A tracker says so by needs=('q',).")
     source, uncut = ("simulated", {}) if data is None else ("given", getattr(data, "sizes", {}))
-    seed, enumerable = require_count("seed", seed, least=0), survey or expect in (None, "exact")
+    seed, enumerable = (
+        require_count("seed", seed, least=0),
+        survey or expect in (None, "exact", "optimal"),
+    )
     data = choose_data(data, system, slots, runs, seed, enumerable=enumerable)
     system, slots, runs = system_of(data), data.sizes["slot"], data.sizes.get("run", 1)
     if expect == "honest" and "h" not in data:

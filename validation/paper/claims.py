@@ -65,7 +65,7 @@ def all_claims(results: Results) -> dict[str, list[Claim]]:
     return {
         "Coordinated trackers (NMSE)": list(_coordinated((small, large), (pair_small, pair_large))),
         "Uncoordinated trackers (NMSE)": list(_uncoordinated(small, large)),
-        "Discarding collisions (NMSE)": list(_discarding(large, pair_small, pair_large)),
+        "Discarding collisions (NMSE)": list(_discarding((small, large), pair_small, pair_large)),
         "Data rates (bit/s/Hz)": [*_coordinated_rates(small, large), *_other_rates(small, large)],
     }
 
@@ -110,6 +110,7 @@ def _uncoordinated(small: _At, large: _At) -> Iterator[Claim]:
     yield small.says("Their lead over LS is slight", "", within(ahead, behind, SLIGHT))
     ahead, behind = large.nmse("mht", "gnn"), large.nmse(*_LEAST_SQUARES)
     yield large.says("MHT and GNN beat soft and hard LS", "", below(ahead, behind))
+    yield large.says("Their lead over LS is slight", "", within(ahead, behind, SLIGHT))
     yield large.says("ML is worst", "", below(large.nmse(*_BUT_ML), large.nmse("ml")))
 
 
@@ -122,8 +123,9 @@ def _optimal_is_impractical(setting: Setting) -> Claim:
     return Claim(describe(setting), "The optimal tracker is impractical", "", ours, verdict)
 
 
-def _discarding(six: _At, small: _At, large: _At) -> Iterator[Claim]:
-    yield six.says("Discarding leaves only prediction", "", six.only_predicts("gnn-discard"))
+def _discarding(six: tuple[_At, _At], small: _At, large: _At) -> Iterator[Claim]:
+    for at in six:
+        yield at.says("Discarding leaves only prediction", "", at.only_predicts("gnn-discard"))
     yield small.says("CI-KF's NMSE", "1.2", about(small.nmse("ci-kf")[0], 1.2))
     counted = "an operation count for dense matrices: (KM)^3 against K M^3"
     yield Claim("K=2", "CI-KF is cheaper than JC-KF", "4 times", counted, NOT_MEASURED)
@@ -154,10 +156,7 @@ def _coordinated_rates(small: _At, large: _At) -> Iterator[Claim]:
     for at in (small, large):
         joint, bp, ci = at.rate("jc-kf"), at.rate("bp-kf"), at.rate("ci-kf")
         yield at.says("JC-KF greatly beats BP-KF and CI-KF", "", below(bp + ci, joint, SIMILAR))
-        error = at.results.cells_of("ci-kf", at.setting)["mse"].sel(tracker="ci-kf").values
-        early, late = (half.mean(axis=1) for half in np.split(error, 2, axis=1))
-        growth = Quantity("MSE in slots 101-200 / in 1-100", late / early)
-        yield at.says("CI-KF's error grows in the long run", "", at_least(growth, 1))
+        yield at.says("CI-KF does dead reckoning", "", at.only_predicts("ci-kf"))
         yield at.says("BP-KF beats CI-KF", "", below(ci, bp))
         yield at.says("BP-KF's gain over CI-KF is hardly noteworthy", "", within(bp, ci, SLIGHT))
     yield small.says(
@@ -183,6 +182,10 @@ def _other_rates(small: _At, large: _At) -> Iterator[Claim]:
     yield large.says("PDAF is best", "", below(others, [pdaf]))
     yield large.says("ML is worst", "", below(large.rate("ml"), large.rate(*_BUT_ML)))
     robust = large.results.rate("pdaf", large.setting, "robust", slots=BEAM_SLOTS)
-    label = f"designed for exact pdaf, with a rate in slots {BEAM_SLOTS // 2 + 1}-{BEAM_SLOTS} of"
-    claim = "The robust beam is too complex to design"
-    yield large.says(claim, "", at_most(robust._replace(label=label), 0))
+    slots = f"slots {BEAM_SLOTS // 2 + 1}-{BEAM_SLOTS}"
+    ours = f"designed for exact pdaf, with a rate in {slots} of {robust.measured}"
+    # Having run at all refutes it.
+    verdict = FAILS if np.isfinite(robust.batches).all() else HOLDS
+    yield Claim(
+        describe(large.setting), "The robust beam is too complex to design", "", ours, verdict
+    )

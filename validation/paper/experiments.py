@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ...inference.trackers.discarding import COLLISION
 from ...models import System, paper_system, simulate
 from ...models.errors import require_count
 from ...models.parallel import Progress
@@ -112,7 +113,7 @@ def _collision_counts(
     data = simulate(system, slots, runs, seed, first_run=first_run)
     count = (data["y"] ** 2 - data["y_idle"] ** 2).mean("antenna").values
     senders = data["q"].sum("device").values
-    discarded, collided = count >= 1.5, senders >= 2
+    discarded, collided = count >= COLLISION, senders >= 2
     return {
         "count_bias": float(np.mean(count - senders)),
         "discarded": float(np.mean(discarded)),

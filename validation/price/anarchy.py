@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ...inference import track
-from ...models import InputError, System, simulate
+from ...models import InputError, System
 from ...models.blocks import BlockModel, to_blocks
 from ...models.errors import require_count, require_memory, suggestion
 from ...models.parallel import Progress, cores
-from ...models.simulation import run_bytes
 from ..references.enumeration import enumerate_posterior, enumeration_fits, require_enumerable
+from ..runs import simulated_batches
 from ..uncertainty import Measured, mean_over_runs
 from .bounds import Samples, coordinated_samples, lower_samples, squared_distance, upper_samples
 from .gibbs import chain_bytes
@@ -24,7 +24,6 @@ _METHODS = ("enumeration", "bounds")
 _ENUMERATED_RUNS = 2000
 # Sets the default number of runs, so that the paper's sizes take about two minutes on two cores.
 _WORK = 2e8
-_BATCH_BYTES = 2**26
 
 
 def price_of_anarchy(
@@ -104,7 +103,7 @@ def _slot_work(model: BlockModel) -> float:
     """Roughly what one slot of one run costs, in the units of `_WORK`."""
     blocks, rows, columns = model.layout
     size = model.devices * model.lags * rows
-    return 2000 + (3 if model.complex_valued else 1) * blocks * size**2 * (8 * size + columns)
+    return 2000 + (3 if model.complex_valued else 1) * blocks * size**2 * (8 * size + 1.6 * columns)
 
 
 def _histories(model: BlockModel, slots: int) -> int:
@@ -117,13 +116,11 @@ def _batches(
     system: System, slots: int, runs: int, seed: int, method: Method, progress: Progress | None
 ) -> Iterator[xr.Dataset]:
     # Enumeration shares its factorisations among a batch. Sampling is slow, and shows progress.
-    most = max(_BATCH_BYTES // run_bytes(system, slots), cores())
-    most = most if method == "enumeration" else min(most, 8 * cores())
-    size = -(-runs // -(-runs // most))
-    for first in range(0, runs, size):
-        yield simulate(system, slots, min(size, runs - first), seed, first_run=first)
+    done, most = 0, None if method == "enumeration" else 8 * cores()
+    for data in simulated_batches(system, slots, runs, seed, most=most):
+        yield data
         if progress is not None:
-            progress(min(first + size, runs), runs)
+            progress(done := done + data.sizes["run"], runs)
 
 
 def _enumerated(data: xr.Dataset) -> dict[str, Samples]:

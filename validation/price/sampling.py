@@ -61,7 +61,7 @@ def sample_gibbs(
     posterior = {name: np.stack([result[name] for result in results]) for name in results[0]}
     if channels and system.complex_valued:
         h = posterior.pop("h")
-        posterior.update(h_real=h.real, h_imag=h.imag)
+        posterior.update(h_real=np.real(h), h_imag=np.imag(h))
     dims = {name: AXES[name[0]] for name in posterior}
     return to_arviz(posterior, dims, {"slot": data["slot"].values})
 

@@ -14,7 +14,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
-from ...models.dataset import AXES, check_values
+from ...models.dataset import check_values, read
 from ...models.errors import InputError
 from ...models.model import channel_path
 from ...models.stationary import adjoint
@@ -46,12 +46,9 @@ class Conditional(NamedTuple):
 
 def with_runs(data: xr.Dataset, name: str) -> np.ndarray:
     """A checked variable with its axes in order, and a leading run axis."""
-    axes = AXES[name]
-    if set(data[name].dims) - {"run"} != set(axes):
-        raise InputError(f"{name} has the axes {data[name].dims}. Give it ({', '.join(axes)}).")
-    array = data[name].transpose(..., *axes).values
+    array = read(data, name)
     check_values({name: array})
-    return np.broadcast_to(array, (data.sizes.get("run", 1), *array.shape[-len(axes) :]))
+    return np.broadcast_to(array, (data.sizes.get("run", 1), *array.shape[1:]))
 
 
 def joint_gaussian(

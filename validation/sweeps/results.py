@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...inference import TRACKERS
+from ...models.files.atomic import atomic_path
 from ..plotting import draw_curve, new_figure, save_figure, tracker_style
 from ..rates import PERFECT
 from .cells import Cell, Outcome, shared_settings
@@ -92,10 +93,14 @@ def draw_plots(result: xr.Dataset, folder: Path) -> None:
             varied = [f"{axis}={x}" for axis, x in fixed.items() if result.sizes[axis] > 1]
             drawn.add(path := folder / f"{'_'.join([measure, *varied])}.png")
             save_figure(figure, path)
-    # Plots of an earlier grid would pass for this one's.
-    for measure in ("nmse", "rate", "price"):
-        for path in {*folder.glob(f"{measure}.png"), *folder.glob(f"{measure}_*=*.png")} - drawn:
+    # Our plots of an earlier grid would pass for this one's. Other files are the user's.
+    record, names = folder / "cells" / "plots.txt", {path.name for path in drawn}
+    earlier = record.read_text(encoding="utf-8").splitlines() if record.exists() else []
+    for path in folder.glob("*.png"):
+        if path.name in earlier and path.name not in names:
             path.unlink()
+    with atomic_path(record) as partial:
+        partial.write_text("\n".join(sorted(names)), encoding="utf-8")
 
 
 def _failure_of(measure: str) -> str:

@@ -16,9 +16,9 @@ from typing import Any
 from ...inference.registry import (
     TRACKERS,
     TrackerLike,
+    check_options,
     parse_options,
     tracker_name,
-    tracker_options,
 )
 from ...models import InputError, System, paper_system
 from ...models.errors import require_count, suggestion
@@ -35,7 +35,7 @@ _DEFAULTS: dict[str, Any] = {
     "noise": 1.0,
     "trackers": ("jc-kf", "auto"),
     "measures": "error",
-    "beams": "mrt",
+    "beams": None,
     "slots": 200,
     "runs": None,
     "seed": 0,
@@ -85,8 +85,8 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         if given[axis] is not None
     }
     measures = _chosen("measure", given["measures"], MEASURES)
-    beams = _chosen("beam", given["beams"], BEAMS)
-    if given["beams"] is not _DEFAULTS["beams"] and "rate" not in measures:
+    beams = _chosen("beam", "mrt" if given["beams"] is None else given["beams"], BEAMS)
+    if given["beams"] is not None and "rate" not in measures:
         measures.append("rate")
     if not isinstance(given["complex"], bool):
         raise InputError(f"complex must be true or false, not {given['complex']!r}.")
@@ -191,7 +191,7 @@ def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
     """Each tracker with its options, by label. Options are written as in mht(hypotheses=8)."""
     trackers: dict[str, tuple[TrackerLike, dict[str, Any]]] = {}
     for entry in listed("trackers", value):
-        if callable(entry):
+        if callable(entry) or isinstance(entry, tuple) or hasattr(entry, "step"):
             label, found = tracker_name(entry), (entry, {})
         else:
             name, _, rest = str(entry).partition("(")
@@ -199,9 +199,7 @@ def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
             if name not in known:
                 raise InputError(f"Unknown tracker {name!r}. {suggestion(name, known)}")
             options = parse_options(filter(None, rest.removesuffix(")").split(",")))
-            for option in options.keys() - (allowed := tracker_options(name)):
-                cure = suggestion(option, allowed) if allowed else "It takes none."
-                raise InputError(f"{name} has no option {option!r}. {cure}")
+            check_options(name, options)
             spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
             label, found = f"{name}({spelled})" if options else name, (name, options)
         if trackers.setdefault(label, found) != found:
