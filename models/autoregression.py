@@ -9,7 +9,7 @@ Coefficients = Inexact[np.ndarray, " p *series"]
 Variance = Float[np.ndarray, "*series"]
 
 
-def levinson(r: Inexact[np.ndarray, "p+1 *series"], floor: float) -> tuple[Coefficients, Variance]:
+def levinson(r: Inexact[np.ndarray, " p+1 *series"], floor: float) -> tuple[Coefficients, Variance]:
     """The stable AR(p) with the autocovariances `r`: its coefficients and its process noise.
 
     A share `floor` of the power is taken as white, which keeps a band-limited series solvable.

@@ -95,7 +95,7 @@ def test_without_h0_tracking_starts_from_the_stationary_prior(data):
         (lambda d: d.drop_vars("q"), "jc-kf", {}, "needs q"),
         (lambda d: d.drop_vars("y_idle"), "gnn-discard", {}, "needs y_idle"),
         (lambda d: d.drop_vars("y"), "gnn", {}, "no y"),
-        (lambda d: d.drop_vars("A"), "gnn", {}, "system's A"),
+        (lambda d: d.drop_vars("A"), "gnn", {}, "lacks A"),
         (lambda d: d.assign(q=d.q * 2), "jc-kf", {}, "only 0 and 1"),
         (lambda d: d.assign(y=d.y.where(d.y > 0)), "mht", {}, "partly NaN"),
         (lambda d: d.assign(A=1e200), "jc-kf", {}, "run 0, slot"),
