@@ -1,10 +1,12 @@
 """The trackers' speed against peers in the same run, and how their cost grows.
 
-python benchmarks/speed.py [peers] [growth] [online] [sampler]
+python benchmarks/speed.py [peers] [growth] [studies] [online] [sampler]
 """
 
 from __future__ import annotations
 
+import multiprocessing
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -109,6 +111,25 @@ def growth() -> None:
     print_table([*usual, "dynamax, ms", *names], rows)
 
 
+def study_cost(slots: int, runs: int) -> tuple[float, float]:
+    """Seconds once compiled, and this process's peak memory in GB, as Linux counts it."""
+    system, trackers = models.paper_system(6, 256), ["jc-kf", "gnn", "pdaf-fast"]
+    seconds = timed(partial(validation.study, system, trackers, slots, runs, beams="mrt"), 1)[0]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def studies() -> None:
+    """Each size gets a process of its own. A forked server keeps this one's memory out of it."""
+    sizes = [(200, 100), (200, 1000), (2000, 100)]
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        costs = np.array(pool.starmap(study_cost, sizes, chunksize=1))
+    rows = [
+        [*map(str, size), *(f"{x:.3g}" for x in (*cost, *(cost / costs[0])))]
+        for size, cost in zip(sizes, costs, strict=True)
+    ]
+    print_table(["slots", "runs", "seconds", "peak GB", "time, fold", "memory, fold"], rows)
+
+
 def online() -> None:
     system = models.paper_system(6, 256)
     data, rows = models.simulate(system, 500), []
@@ -136,7 +157,13 @@ def sampler() -> None:
     print_table([*columns, "least, over NUTS", "median, over NUTS"], rows)
 
 
-PARTS = {"peers": against_peers, "growth": growth, "online": online, "sampler": sampler}
+PARTS = {
+    "peers": against_peers,
+    "growth": growth,
+    "studies": studies,
+    "online": online,
+    "sampler": sampler,
+}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
