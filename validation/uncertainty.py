@@ -22,6 +22,8 @@ class Measured(NamedTuple):
         if self.error <= 1e-12 * abs(self.value):
             return f"{self.value:.4g}"
         decimals = 1 - int(np.floor(np.log10(self.error)))
+        if decimals > 6 and abs(self.value) >= 1e-3:
+            return f"{self.value:.6f} ± {self.error:.0e}"
         if not 0 <= decimals <= 6:
             return f"{self.value:.2e} ± {self.error:.1e}"
         return f"{self.value:.{decimals}f} ± {self.error:.{decimals}f}"

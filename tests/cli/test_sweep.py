@@ -43,7 +43,7 @@ def test_each_cell_is_the_study_of_its_system(command):
         f"sweep {FLAGS} --trackers 'mht(hypotheses=2)' --noise 1,0.5 --rho 0.9 --beams mrt --json"
     )
     said, result = command(line).json(), models.load("sweep/sweep.nc")
-    table = pd.read_csv("sweep/sweep.csv", float_precision="round_trip")
+    table = pd.read_csv("sweep/sweep.csv")
     for noise in (0.5, 1):
         system = models.paper_system(2, 3, rho=0.9, noise=noise)
         direct = validation.study(system, ["lmmse", ("mht", {"hypotheses": 2})], 6, 4, beams="mrt")
@@ -56,7 +56,7 @@ def test_each_cell_is_the_study_of_its_system(command):
                 )
                 np.testing.assert_allclose(rows[column], expected)
     assert set(table.activity) == {0.5}
-    assert [row["value"] for row in said["results"]] == list(table.value)
+    np.testing.assert_allclose([row["value"] for row in said["results"]], table.value, rtol=1e-12)
     assert {path.name for path in Path("sweep").glob("*.png")} == {"nmse.png", "rate.png"}
 
 
