@@ -145,15 +145,16 @@ def online() -> None:
 
 def sampler() -> None:
     """Effective samples a second of the last slot's channels, on the same posterior."""
-    data, rows, rates = models.simulate(models.paper_system(2, 16), 50, seed=0), [], []
-    samplers = {"NUTS": validation.sample_posterior, "Gibbs": validation.sample_gibbs}
-    for name, sample in samplers.items():
-        seconds, compiling, draws = timed(partial(sample, data, draws=1000, chains=4), 1)
-        last = diagnose(draws.posterior["h"].values[:, :, -1])
-        rates.append(np.array([last["ess"].min(), np.median(last["ess"])]) / seconds)
-        figures = (seconds, compiling, last["r_hat"].max(), *rates[-1], *(rates[-1] / rates[0]))
-        rows.append([name, *(f"{x:.4g}" for x in figures)])
-    columns = ["K=2, M=16, T=50", "seconds", "compiling", "R-hat", "least ESS/s", "median ESS/s"]
+    samplers, rows = {"NUTS": validation.sample_posterior, "Gibbs": validation.sample_gibbs}, []
+    for devices in (2, 6):
+        data, rates = models.simulate(models.paper_system(devices, 16), 50, seed=0), []
+        for name, sample in samplers.items():
+            seconds, compiling, draws = timed(partial(sample, data, draws=1000, chains=2), 1)
+            last = diagnose(draws.posterior["h"].values[:, :, -1])
+            rates.append(np.array([last["ess"].min(), np.median(last["ess"])]) / seconds)
+            figures = (seconds, compiling, last["r_hat"].max(), *rates[-1], *(rates[-1] / rates[0]))
+            rows.append([f"K={devices}, {name}", *(f"{x:.4g}" for x in figures)])
+    columns = ["M=16, T=50", "seconds", "compiling", "R-hat", "least ESS/s", "median ESS/s"]
     print_table([*columns, "least, over NUTS", "median, over NUTS"], rows)
 
 

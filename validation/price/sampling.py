@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,8 @@ from ...models.errors import InputError, require_count, require_memory
 from ...models.parallel import cores, in_parallel
 from ...models.system import System
 from .gibbs import chain_bytes, draw_channels, sweep
+
+_BATCHED_BYTES = 2**21
 
 
 def sample_gibbs(
@@ -92,4 +95,7 @@ def _chain(
     if not channels:
         return {"q": kept}
     inputs = (kept.astype(float), jax.random.split(channel_key, draws))
-    return {"q": kept, "h": jax.lax.map(lambda x: draw_channels(model, h0, y, *x), inputs)}
+    # Given the histories, the channels' draws are independent, so they share one loop over slots.
+    batch = math.gcd(draws, 20) if chain_bytes(model, len(y)) < _BATCHED_BYTES else None
+    h = jax.lax.map(lambda x: draw_channels(model, h0, y, *x), inputs, batch_size=batch)
+    return {"q": kept, "h": h}
