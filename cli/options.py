@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from .output import notify
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,8 +64,6 @@ def choose_system(
     changes = {name: value for name, value in changes.items() if value is not None}
     if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
         if data is not None:
-            from .output import notify
-
             notify("note", "The data carry no system, so the paper's is assumed, with your flags.")
         if rho is not None:
             changes["rho"] = rho
@@ -89,7 +90,24 @@ def choose_system(
                 dynamics["process_noise"] = paper.process_noise * power
             changes.update(dynamics)
         system = models.system_of(source, **changes)
+    if data is not None and model is not None:
+        _note_overrides(data, system, given=changes)
     return system if data is None else models.system_of(data, system)
+
+
+def _note_overrides(data: xr.Dataset, system: System, given: Container[str]) -> None:
+    """A model fitted to bare channels holds a guess at the link, which the data may know."""
+    import numpy as np
+
+    for name, symbol in (("noise", "R"), ("activity", "activity")):
+        if symbol in data and name not in given:
+            used, stated = np.mean(abs(getattr(system, name))), np.mean(abs(data[symbol].values))
+            if data[symbol].ndim == 0 and not np.isclose(used, stated, rtol=0.01, atol=0):
+                notify(
+                    "note",
+                    f"The model's {name}, {used:.3g}, replaces the data's {stated:.3g}. "
+                    f"To keep the data's, give --{name} {stated:.3g}.",
+                )
 
 
 def _completed(model: xr.Dataset, data: xr.Dataset | None) -> xr.Dataset:

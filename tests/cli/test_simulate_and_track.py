@@ -98,6 +98,8 @@ def test_a_flag_beats_the_model_which_beats_the_data(command):
     ]:
         assert command(f"track data.nc -o out.nc --json {flags}").json()["tracker"] == "jc-kf"
         xr.testing.assert_allclose(models.load("out.nc"), inference.track(data, system=system))
+    assert "give --noise 2." in command("track data.nc --model model.mat").err
+    assert "--noise" not in command("track data.nc --model model.mat --noise 2").err
 
 
 def test_a_partial_system_is_completed_and_not_replaced(command):

@@ -98,7 +98,7 @@ def test_without_h0_tracking_starts_from_the_stationary_prior(data):
         (lambda d: d.drop_vars("A"), "gnn", {}, "lacks A"),
         (lambda d: d.assign(q=d.q * 2), "jc-kf", {}, "only 0 and 1"),
         (lambda d: d.assign(y=d.y.where(d.y > 0)), "mht", {}, "partly NaN"),
-        (lambda d: d.assign(A=1e200), "jc-kf", {}, "run 0, slot"),
+        (lambda d: d.assign(A=1e200), "jc-kf", {}, r"run \d, slot 1"),
         (lambda d: d, "pdfa", {}, "Did you mean 'pdaf'"),
         (lambda d: d, "mht", {"hypothesis": 2}, "Did you mean 'hypotheses'"),
         (lambda d: d, "mht", {"hypotheses": 0}, "at least 1"),
