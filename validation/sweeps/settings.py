@@ -96,8 +96,8 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         {} if measures == ["price"] else trackers,
         measures,
         beams if "rate" in measures else [],
-        require_count("slots", given["slots"]),
-        None if given["runs"] is None else require_count("runs", given["runs"]),
+        int(_number("slots", given["slots"])),
+        None if given["runs"] is None else int(_number("runs", given["runs"])),
         require_count("seed", given["seed"], least=0),
         given["complex"],
     )
@@ -166,7 +166,7 @@ def listed(name: str, value: Any) -> list[Any]:
 
 
 def _number(axis: str, value: Any) -> int | float:
-    whole = axis in ("devices", "antennas")
+    whole = axis in ("devices", "antennas", "slots", "runs")
     try:
         number = (int if whole else float)(value) if isinstance(value, str) else value
     except ValueError:
