@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import jax
@@ -32,7 +33,8 @@ Consumer = Callable[[slice, slice, Arrays], None]
 # Runs share a compiled call until their states fill the second-level cache.
 _STATE_BYTES = 2**18
 _MOST_RUNS = 32
-_PIECE_BYTES = 2**22
+# Larger pieces go back to the system when freed, and their pages then fault in again.
+_PIECE_BYTES = 2**21
 SLOTS_BETWEEN_RESIZING = 8
 _CURES = {
     "q": "the activity. Add q (slot, device), or use a tracker for unknown activity, such as auto",
@@ -168,9 +170,16 @@ def _read(job: Job, name: str, runs: slice, slots: slice | None = None) -> np.nd
 
 
 def _observations(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]]:
-    for first in range(0, job.slots, length):
-        slots = slice(first, min(first + length, job.slots))
-        yield slots, {name: _read(job, name, runs, slots) for name in ("y", *job.tracker.needs)}
+    """Each piece's inputs. They are K times smaller than its outputs, so K are read at once."""
+    for span in _spans(0, job.slots, length * job.system.devices):
+        inputs = {name: _read(job, name, runs, span) for name in ("y", *job.tracker.needs)}
+        for slots in _spans(span.start, span.stop, length):
+            within = slice(slots.start - span.start, slots.stop - span.start)
+            yield slots, {name: x[:, within] for name, x in inputs.items()}
+
+
+def _spans(start: int, stop: int, length: int) -> list[slice]:
+    return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
 
 
 def _padded(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
@@ -186,12 +195,18 @@ def _compiled(job: Job, runs: slice, batch: int, length: int) -> Iterator[tuple[
         jax.device_put(traceable(job.tracker.init)),
         jax.device_put(traceable(job.tracker.step)),
     )
-    state = _start(init, _padded(_read(job, "h0", runs), (batch,)))
-    for slots, inputs in _observations(job, runs, length):
-        if job.tracker.make_room is not None:
-            state = job.tracker.make_room(state, length)
-        padded: Any = {name: _padded(x, (batch, length)) for name, x in inputs.items()}
-        state, outputs = _scan(step, state, Observation(**padded), job.covariance)
+
+    def launched() -> Iterator[tuple[slice, dict[str, jax.Array]]]:
+        state = _start(init, _padded(_read(job, "h0", runs), (batch,)))
+        for slots, inputs in _observations(job, runs, length):
+            if job.tracker.make_room is not None:
+                state = job.tracker.make_room(state, length)
+            padded: Any = {name: _padded(x, (batch, length)) for name, x in inputs.items()}
+            state, outputs = _scan(step, state, Observation(**padded), job.covariance)
+            yield slots, outputs
+
+    # The next piece is launched before this one is awaited, so XLA's threads do not fall asleep.
+    for (slots, outputs), _ in pairwise(chain(launched(), [(slice(0), {})])):
         size = (slice(runs.stop - runs.start), slice(slots.stop - slots.start))
         yield slots, {name: np.asarray(x).swapaxes(0, 1)[size] for name, x in outputs.items()}
 
