@@ -107,14 +107,16 @@ def growth() -> None:
         system = models.paper_system(size["devices"], size["antennas"])
         data = models.simulate(system, size["slots"], size["runs"])
         works = [peers.dynamax_by_antenna(data), *(ours(data, name) for name in names)]
-        rows.append([*map(str, size.values()), *(f"{1e3 * timed(w, 3)[0]:.0f}" for w in works)])
+        seconds = np.median([[timed(work, 2)[0] for work in works] for _ in range(5)], axis=0)
+        rows.append([*map(str, size.values()), *(f"{1e3 * x:.0f}" for x in seconds)])
     print_table([*usual, "dynamax, ms", *names], rows)
 
 
 def study_cost(slots: int, runs: int) -> tuple[float, float]:
-    """Seconds once compiled, and this process's peak memory in GB, as Linux counts it."""
+    """Median seconds once compiled, and this process's peak memory in GB, as Linux counts it."""
     system, trackers = models.paper_system(6, 256), ["jc-kf", "gnn", "pdaf-fast"]
-    seconds = timed(partial(validation.study, system, trackers, slots, runs, beams="mrt"), 1)[0]
+    study = partial(validation.study, system, trackers, slots, runs, beams="mrt")
+    seconds = timed(study, max(3, 300_000 // (slots * runs)))[0]
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
