@@ -81,6 +81,9 @@ def read_data(
             if held == lone:
                 cure = f"if that one array is {name}, give --axes {name}={','.join(AXES[name])}"
             raise InputError(f"{path} has no {name}; it holds {held}. Add {name}, or {cure}.")
+    # Where the system is incomplete, a scalar of another name may be what it lacks.
+    if not estimates and not {"A", "R"} <= set(data):
+        unread = [*unread, *data.encoding["unread_scalars"]]
     if unread:
         notify("note", f"Not read from {path}: {', '.join(unread[:12])}. --var can assign them.")
     return data

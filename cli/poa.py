@@ -45,6 +45,7 @@ def poa(
 ) -> None:
     """Measure the price of anarchy: the error that not knowing who sent costs the best tracker."""
     from .. import validation
+    from ..models.files.atomic import require_writable
 
     flags = {"rho": rho, "activity": activity, "noise": noise}
     systems = [
@@ -52,7 +53,7 @@ def poa(
         for size in dict.fromkeys(antennas or [None])
     ]
     if output is not None:
-        output.mkdir(parents=True, exist_ok=True)
+        require_writable(output / "price.csv")
     settings: dict[str, Any] = {"method": method, "sweeps": sweeps, "effort": effort}
     results, summaries = [], []
     for system in systems:
@@ -121,9 +122,8 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
         )
     if theorem := summary.get("theorem_2"):
         share = theorem["bound"] / summary["coordinated_mmse"]
-        verdict = (
-            f"stable, so in the long run at most {share:.3g}" if theorem["stable"] else "no bound"
-        )
+        limit = f"{theorem['bound']:.4g}, or {share:.3g} of slot {last}'s coordinated MMSE"
+        verdict = f"the error ends up under {limit}" if theorem["stable"] else "no bound"
         say(f"Theorem 2, spectral radius {theorem['spectral_radius']:.4g}: {verdict}.")
 
 

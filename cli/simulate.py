@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from . import files, options
 from .output import console, notify, print_json, progress_bar
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..models import System
 
 
 def _channel_flag(text: str, *names: str, **settings: Any) -> Any:
@@ -88,6 +93,8 @@ def simulate(
     system = system.replace(complex_valued=complex_valued or system.complex_valued)
     if acquisition_error is not None:
         system = system.replace(initial_covariance=acquisition_error)
+    if given is not None:
+        _note_odd_noise(given, system)
     slots = (system.horizon or 200) if slots is None else slots
     with progress_bar("Simulating") as progress:
         simulate_to_file(output, system, slots, runs, seed, channels=given, progress=progress)
@@ -101,3 +108,16 @@ def simulate(
     console().print(f"Wrote {output}: {files.in_words(written)}, seed {seed}.", soft_wrap=True)
     if training is not None:
         console().print(f"Wrote {training}: the channels of slots 1 to {acquisition}.")
+
+
+def _note_odd_noise(channels: np.ndarray, system: System) -> None:
+    """Channels in physical units would otherwise drown in the default noise unnoticed."""
+    import numpy as np
+
+    power = np.mean(abs(channels) ** 2, axis=(0, 2)).max()
+    if power < 1e-3 * np.abs(system.noise).max():
+        notify(
+            "warning",
+            f"The strongest channel has the power {power:.2g}, over 30 dB under the noise. Give "
+            "--noise in the channels' units, or --unit-power.",
+        )

@@ -9,7 +9,7 @@ import typer
 
 from . import options
 from .output import console, print_json, print_table, progress_bar
-from .trackers import resolve_tracker
+from .trackers import resolve_entry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ def sweep(
 
     named = trackers or (read_toml(file).get("trackers") if file else None)
     entries = named and [
-        resolve_tracker(x) if ":" in str(x) else x for x in listed("trackers", named)
+        resolve_entry(x) if ":" in str(x) else x for x in listed("trackers", named)
     ]
     grid = {
         "devices": devices,

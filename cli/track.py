@@ -9,7 +9,7 @@ import typer
 
 from . import files, options
 from .output import console, print_json, print_table, progress_bar
-from .trackers import resolve_tracker
+from .trackers import resolve_entry
 
 
 def _tracker_flag(text: str, *names: str, **settings: Any) -> Any:
@@ -23,7 +23,7 @@ Output = Annotated[
 Name = Annotated[
     str | None,
     _tracker_flag(
-        "A name such as pdaf, or your own as module:name or file.py:name.",
+        "Such as pdaf or 'mht(hypotheses=8)', or your own as module:name or file.py:name.",
         show_default="jc-kf if the data hold q, else auto",
     ),
 ]
@@ -83,12 +83,12 @@ def track(
         system = options.choose_system(
             data, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
         )
-        chosen = resolve_tracker(tracker) if tracker else default_tracker(data)
+        chosen, inline = resolve_entry(tracker or default_tracker(data))
         settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort}
         # Every command takes --seed, so a tracker that draws nothing lets it pass.
         settings["seed"] = seed if "seed" in tracker_options(chosen) else None
         settings = {name: value for name, value in settings.items() if value is not None}
-        settings.update(parse_options(option or ()))
+        settings.update(inline | parse_options(option or ()))
         if isinstance(chosen, str):
             check_options(chosen, settings)
         job = prepare(data, chosen, system, **{"covariance": covariance, **settings})

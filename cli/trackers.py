@@ -8,10 +8,21 @@ import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..inference.registry import TrackerLike
+
+
+def resolve_entry(text: str) -> tuple[TrackerLike, dict[str, Any]]:
+    """A tracker, and the options that follow it, as in `mht(hypotheses=8)`."""
+    from ..inference.registry import check_options, split_options
+
+    name, options = split_options(text)
+    tracker = resolve_tracker(name)
+    if isinstance(tracker, str):
+        check_options(tracker, options)
+    return tracker, options
 
 
 def resolve_tracker(text: str) -> TrackerLike:
@@ -42,7 +53,8 @@ def resolve_tracker(text: str) -> TrackerLike:
     try:
         return functools.reduce(getattr, name.split("."), module)  # pyright: ignore
     except AttributeError:
-        public = [word for word in vars(module) if not word.startswith("_")]
+        defined = {word: x for word, x in vars(module).items() if not isinstance(x, ModuleType)}
+        public = [word for word in defined if not word.startswith("_")]
         raise InputError(f"{source} has no {name!r}. {suggestion(name, public)}") from None
 
 

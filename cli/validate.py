@@ -10,7 +10,7 @@ import typer
 from .files import Axes, MaxSize, Var, read_data
 from .options import Activity, Antennas, Json, Model, Noise, Rho, Seed, choose_system
 from .output import console, notify, print_json, progress_bar
-from .trackers import resolve_tracker
+from .trackers import resolve_entry
 
 
 def _flag(text: str, *names: str, **settings: Any) -> Any:
@@ -71,8 +71,8 @@ def validate(
 
     if output is not None:
         require_writable(output / "report.html")
-    trackers = {text: resolve_tracker(text) for text in tracker or ()}
-    expected = expect if expect is None or ":" not in expect else resolve_tracker(expect)
+    trackers = {text: resolve_entry(text) for text in tracker or ()}
+    expected: Any = resolve_entry(expect) if expect and set(expect) & set(":(") else expect
     given = made = None
     if data is not None:
         given = read_data(data, var, axes, max_size, needs=["y"], estimates=False)

@@ -23,7 +23,7 @@ from ..models.errors import InputError, available_memory
 from ..models.parallel import Progress, cores, in_parallel
 from ..models.system import System
 from .interface import Estimate, Observation, Tracker
-from .registry import TrackerLike, make_tracker, tracker_name
+from .registry import TrackerLike, make_tracker, tracker_name, users_errors
 
 Arrays = dict[str, np.ndarray]
 # Gets the runs and slots of a piece, and its outputs with those two leading axes. It is called
@@ -36,6 +36,10 @@ _MOST_RUNS = 32
 # Larger pieces go back to the system when freed, and their pages then fault in again.
 _PIECE_BYTES = 2**21
 SLOTS_BETWEEN_RESIZING = 8
+NAN_CURE = (
+    "Check that A is stable, that the system's scale fits the data's, and that a tracker of your "
+    "own skips a y of NaN."
+)
 _CURES = {
     "q": "the activity. Add q (slot, device), or use a tracker for unknown activity, such as auto",
     "y_idle": "an unused pilot's output. Add y_idle (slot, antenna), or keep the collisions",
@@ -236,12 +240,15 @@ def _scan(
 
 def _looped(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]]:
     # Copies both ways, since a NumPy tracker may work in place.
-    state = job.tracker.init(_read(job, "h0", runs)[0].copy())
+    h0 = _read(job, "h0", runs)[0].copy()
+    with users_errors(job.name):
+        state = job.tracker.init(h0)
     for slots, inputs in _observations(job, runs, length):
         rows = []
         for t in range(slots.stop - slots.start):
             observation: Any = {name: x[0, t].copy() for name, x in inputs.items()}
-            result = job.tracker.step(state, Observation(**observation))
+            with users_errors(job.name):
+                result = job.tracker.step(state, Observation(**observation))
             if not isinstance(result, tuple) or len(result) != 2:
                 raise InputError(f"The step of {job.name} must return (state, estimate).")
             state, said = result
@@ -264,6 +271,5 @@ def _check_outputs(job: Job, runs: slice, slots: slice, outputs: Arrays) -> None
             run, slot, *_ = np.argwhere(~np.isfinite(array))[0]
             run, slot = run + runs.start, slot + slots.start + 1
             raise InputError(
-                f"{job.name} gave NaN or infinity in {name} at run {run}, slot {slot}. Check that "
-                "A is stable, and that the system's scale fits the data's."
+                f"{job.name} gave NaN or infinity in {name} at run {run}, slot {slot}. {NAN_CURE}"
             )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..models.dataset import check_values
 from ..models.errors import InputError
 from ..models.system import System
-from .driver import SLOTS_BETWEEN_RESIZING, as_estimate, traceable
+from .driver import NAN_CURE, SLOTS_BETWEEN_RESIZING, as_estimate, traceable
 from .interface import Estimate, Observation
 from .registry import TrackerLike, make_tracker, tracker_name
 
@@ -70,7 +70,7 @@ class OnlineTracker:
         estimate = jax.tree.map(np.asarray, as_estimate(said)._replace(h_cov=None))
         if not np.isfinite(estimate.h_mean.sum()):
             raise InputError(
-                f"{self._name} gave NaN or infinity at slot {self._slot + 1}. Is A stable?"
+                f"{self._name} gave NaN or infinity at slot {self._slot + 1}. {NAN_CURE}"
             )
         self._state, self._slot = state, self._slot + 1
         return estimate

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import inspect
 import json
-from collections.abc import Callable, Iterable, Mapping
+import re
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -123,9 +127,35 @@ def parse_options(texts: Iterable[str]) -> dict[str, Any]:
     return options
 
 
+def split_options(text: str) -> tuple[str, dict[str, Any]]:
+    """The name and the options in `mht(hypotheses=8)`, or in a bare name."""
+    # Only parentheses at the end count, since a path may hold some too.
+    found = re.fullmatch(r"(.*?)\(([^()]*)\)?", text.strip())
+    name, options = found.groups() if found else (text, "")
+    return name.strip(), parse_options(filter(None, options.split(",")))
+
+
+@contextmanager
+def users_errors(name: str) -> Iterator[None]:
+    """Report what a user's tracker raises as bad input, with the line of theirs that raised it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        # The first two frames are this one and our call.
+        frames = traceback.extract_tb(error.__traceback__)[2:]
+        where = f" at {Path(frames[0].filename).name}:{frames[0].lineno}" if frames else ""
+        raise InputError(
+            f"{name} raised {type(error).__name__}{where}: {error}. Mend the tracker. It gets q "
+            "and y_idle only if its `needs` names them."
+        ) from error
+
+
 def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:
     if callable(tracker):
-        tracker = tracker(system, **options)
+        with users_errors(tracker_name(tracker)):
+            tracker = tracker(system, **options)
     elif options:
         raise InputError(f"A tracker that is already built takes no options: {', '.join(options)}.")
     if isinstance(tracker, tuple) and len(tracker) == 2 and all(map(callable, tracker)):

@@ -25,6 +25,7 @@ def starting_point(
         raise InputError("The data have no y, the received pilots. Add y (slot, antenna).")
     system = system_of(data, system)
     if "h0" in data:
+        _warn_of_skipped_slots(data)
         return data, system
     model = to_blocks(system)
     if not model.stationary.all():
@@ -43,3 +44,15 @@ def starting_point(
     h0 = np.zeros((system.devices, system.antennas))
     prior = system.replace(initial_covariance=to_form(model.channel_covariance))
     return data.assign(h0=(("device", "antenna"), h0)), prior
+
+
+def _warn_of_skipped_slots(data: xr.Dataset) -> None:
+    """A cut keeps its labels, which show that h0 is stale or that the steps are longer."""
+    labels = np.asarray(data.indexes.get("slot", ()))
+    if labels.dtype.kind in "iu" and len(labels) and (labels[0] > 1 or any(np.diff(labels) != 1)):
+        warnings.warn(
+            f"The slots are numbered {labels[0]} to {labels[-1]}, but are tracked as the "
+            f"{len(labels)} that directly follow h0. To skip slots, keep them and set their y to "
+            "NaN. If the data are right as they are, number the slots from 1.",
+            stacklevel=5,
+        )

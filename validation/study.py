@@ -165,23 +165,25 @@ def _distance(first: Channels, second: Channels) -> Float[np.ndarray, "*batch"]:
     return np.vecdot(gap, gap).real.mean(axis=-1)
 
 
+def _has_options(entry: Any) -> bool:
+    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
+
+
+def split_entry(entry: Any) -> tuple[Any, dict[str, Any]]:
+    return (entry[0], dict(entry[1])) if _has_options(entry) else (entry, {})
+
+
 def labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
-    def has_options(entry: Any) -> bool:
-        return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
-
-    def split(entry: Any) -> tuple[Any, dict[str, Any]]:
-        return (entry[0], dict(entry[1])) if has_options(entry) else (entry, {})
-
     if isinstance(trackers, Mapping):
-        entries = {str(label): split(entry) for label, entry in trackers.items()}
+        entries = {str(label): split_entry(entry) for label, entry in trackers.items()}
     else:
-        single = isinstance(trackers, str) or has_options(trackers)
+        single = isinstance(trackers, str) or _has_options(trackers)
         entries = {}
         for entry in [trackers] if single or not isinstance(trackers, Iterable) else trackers:
-            label = tracker_name(split(entry)[0])
+            label = tracker_name(split_entry(entry)[0])
             if label in entries:
                 raise InputError(f"Two trackers are called {label!r}. Give a dict from labels.")
-            entries[label] = split(entry)
+            entries[label] = split_entry(entry)
     if not entries:
         raise InputError("A study needs a tracker. Give at least one, such as 'jc-kf'.")
     return entries

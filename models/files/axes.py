@@ -41,7 +41,8 @@ def settle_data(arrays: Mapping[str, Stored], known: Reading, matlab: bool) -> R
     sizes = sizes_of(best)
     # With nothing to hold it against, a lone array is only taken on trust if it looks usual.
     may_be_parts = "run" in sizes and sizes.get("antenna") == 2
-    doubtful = may_be_parts or sizes.get("device", 0) > sizes.get("slot", 0)
+    T, K, M = (sizes.get(axis, 0) for axis in ("slot", "device", "antenna"))
+    doubtful = may_be_parts or min(T, M) < K or M > 2 * T
     if alone and "h" in best and (doubtful or not _exact(best)):
         warnings.warn(
             f"The axes are ambiguous: {_shapes(arrays)} is taken as {_told(best)}. If its order "
@@ -75,6 +76,7 @@ def settle_parameter(
         raise InputError(
             f"{name} has shape {array.shape}, which does not fit the data. Give one of: {allowed}; "
             f"or name its axes with --axes {name}=... (axes= in Python)."
+            + (" If it says who sent, give --var q=Q." if name == "Q" else "")
         )
     return fits[0] if matlab else min(fits, key=lambda layout: layout.stored != layout.form)
 

@@ -101,11 +101,9 @@ def load(
             variable = variable.isel(slot=slots, missing_dims="ignore")
             variables[name] = variable if name in on_disk else variable.load()
         data = _assembled(variables, extras, contents.attrs)
-        data.encoding["unread"] = [
-            n
-            for n, x in others.items()
-            if n not in data.variables and x.numeric and math.prod(x.shape) > 1
-        ]
+        unread = {n: x for n, x in others.items() if n not in data.variables and x.numeric}
+        data.encoding["unread"] = [n for n, x in unread.items() if math.prod(x.shape) > 1]
+        data.encoding["unread_scalars"] = [n for n, x in unread.items() if math.prod(x.shape) == 1]
         _warn_of_shared_matrix(
             data, {n for n, x in arrays.items() if x.dims is None and n not in axes}
         )

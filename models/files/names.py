@@ -10,6 +10,7 @@ import numpy as np
 
 from ..dataset import AXES, SYSTEM_VARIABLES
 from ..errors import InputError, suggestion
+from ..system import SYMBOLS
 from .stored import Stored, as_complex
 
 VARIABLES = (*AXES, *SYSTEM_VARIABLES)
@@ -67,7 +68,7 @@ def match_names(arrays: Mapping[str, Stored], names: Mapping[str, str]) -> dict[
 def our_name(name: str) -> str:
     """The variable that a user means by `name`."""
     for ours in VARIABLES:
-        if _means(name, ours):
+        if _means(SYMBOLS.get(name, name), ours):
             return ours
     raise InputError(f"Unknown variable {name!r}. {suggestion(name, VARIABLES)}")
 

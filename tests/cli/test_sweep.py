@@ -117,7 +117,8 @@ def test_a_failed_cell_is_reported_and_stops_no_other(command, no_plots):
     assert "fragile at devices 2, antennas 3, rho 0.95, noise 0.5 failed" in finished.err
     result = models.load("sweep/sweep.nc").squeeze()
     np.testing.assert_array_equal(result.nmse.isnull(), [[False, True], [False, False]])
-    assert result.failure[0, 1] == "RuntimeError: =too quiet"
+    cause = result.failure[0, 1].item()
+    assert cause.startswith("fragile raised RuntimeError at mine.py:4: =too quiet.")
     assert "3 reused, 1 failed" in command(line).out
     Path("mine.py").write_text(FRAGILE.replace("< 1", "< 0.1"))
     assert "2 reused, 0 failed" in command(line).out

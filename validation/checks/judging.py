@@ -135,7 +135,8 @@ class Judge:
             self.notes.append(
                 f"The system does not fit these data: even the exact posterior given q errs "
                 f"{nees.value:.3g} times as much as it reports. Distances still hold. Honesty, "
-                "excess error and the price rest on the system; `pilottrack fit` learns one."
+                "excess error and the price rest on the system. Give a better one with --model; "
+                "`pilottrack fit` learns one."
             )
 
     def _note_use_of_q(self, subject: Subject, estimates: Arrays, from_exact: float) -> None:

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
 def cells_of(settings: Settings) -> list[Cell]:
     jobs: list[tuple[str | None, Any, Any]] = [
-        (label, entry, [label, _code(entry[0]), settings.beams])
+        (label, entry, [label, _code(*entry), settings.beams])
         for label, entry in settings.trackers.items()
     ]
     jobs += [(None, None, "price")] * ("price" in settings.measures)
@@ -112,11 +112,12 @@ def _price(cell: Cell, settings: Settings) -> xr.Dataset:
     return xr.Dataset({f"price_{name}": last[name].item() for name in names})
 
 
-def _code(tracker: Any) -> str:
+def _code(tracker: Any, options: dict[str, Any]) -> str:
     """What must be unchanged for a user's tracker to reuse a cell: the text of its module."""
     if isinstance(tracker, str):
         return ""
     try:
+        json.dumps(options)  # A label spells out only plain values in full.
         if not getattr(tracker, "__closure__", None):
             return inspect.getsource(tracker) + inspect.getsource(
                 inspect.getmodule(tracker) or tracker

@@ -17,13 +17,14 @@ from ...inference.registry import (
     TRACKERS,
     TrackerLike,
     check_options,
-    parse_options,
+    split_options,
     tracker_name,
 )
 from ...models import InputError, System, paper_system
 from ...models.errors import require_count, suggestion
 from ..beams import BEAMS
 from ..rates import PERFECT
+from ..study import split_entry
 
 AXES = ("devices", "antennas", "rho", "activity", "noise")
 MEASURES = ("error", "rate", "price")
@@ -191,17 +192,15 @@ def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
     """Each tracker with its options, by label. Options are written as in mht(hypotheses=8)."""
     trackers: dict[str, tuple[TrackerLike, dict[str, Any]]] = {}
     for entry in listed("trackers", value):
-        if callable(entry) or isinstance(entry, tuple) or hasattr(entry, "step"):
-            label, found = tracker_name(entry), (entry, {})
-        else:
-            name, _, rest = str(entry).partition("(")
-            name, known = name.strip().lower(), (*TRACKERS, PERFECT)
-            if name not in known:
-                raise InputError(f"Unknown tracker {name!r}. {suggestion(name, known)}")
-            options = parse_options(filter(None, rest.removesuffix(")").split(",")))
-            check_options(name, options)
-            spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
-            label, found = f"{name}({spelled})" if options else name, (name, options)
+        tracker, options = split_entry(entry)
+        if not (callable(tracker) or isinstance(tracker, tuple) or hasattr(tracker, "step")):
+            name, inline = split_options(str(tracker))
+            tracker, options, known = name.lower(), inline | options, (*TRACKERS, PERFECT)
+            if tracker not in known:
+                raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, known)}")
+            check_options(tracker, options)
+        spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
+        label, found = tracker_name(tracker) + f"({spelled})" * bool(options), (tracker, options)
         if trackers.setdefault(label, found) != found:
             raise InputError(f"Two trackers are called {label!r}. Rename one.")
     return trackers
