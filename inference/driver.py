@@ -102,8 +102,7 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
     lock, done = threading.Lock(), [0]
     stopping = threading.Event()
 
-    def track_batch(first: int) -> None:
-        runs = slice(first, min(first + batch, job.runs))
+    def track_batch(runs: slice) -> None:
         pieces = (
             _compiled(job, runs, batch, length) if job.tracker.jit else _looped(job, runs, length)
         )
@@ -119,7 +118,7 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
 
     # BLAS threads spin while idle, and would take the cores from the workers.
     with threadpool_limits(1) if job.tracker.make_room else nullcontext():
-        in_parallel(track_batch, range(0, job.runs, batch), workers, stopping)
+        in_parallel(track_batch, _spans(0, job.runs, batch), workers, stopping)
 
 
 def as_estimate(said: Any) -> Estimate:
