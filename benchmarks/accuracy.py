@@ -15,9 +15,9 @@ import xarray as xr
 
 from pilottrack import inference, models, validation
 from pilottrack.cli.output import print_table
-from pilottrack.validation import plotting
-from pilottrack.validation.runs import simulated_batches
-from pilottrack.validation.uncertainty import Measured, ratio_over_runs
+from pilottrack.models.batches import simulated_batches
+from pilottrack.models.support.uncertainty import Measured, ratio_over_runs
+from pilottrack.validation.reports import plotting
 
 # No seed here was used while the method was designed.
 SEED = 1000

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pilottrack import inference, models
-from pilottrack.validation.uncertainty import mean_over_runs
+from pilottrack.models.support.uncertainty import mean_over_runs
 
 
 def trial(seed: int, options: argparse.Namespace) -> pd.Series:

@@ -20,7 +20,7 @@ import xarray as xr
 
 from pilottrack import inference, models
 from pilottrack.models.files.channels import cut_channels
-from pilottrack.validation.uncertainty import mean_over_runs
+from pilottrack.models.support.uncertainty import mean_over_runs
 
 TRAINING, TRACKED = 200, 400
 NOISE, ACTIVITY = 0.1, 0.5

@@ -20,8 +20,8 @@ import xarray as xr
 
 from pilottrack import inference, models, validation
 from pilottrack.cli.output import print_table
-from pilottrack.models.draws import diagnose
-from pilottrack.models.parallel import cores, in_parallel
+from pilottrack.models.support.draws import diagnose
+from pilottrack.models.support.parallel import cores, in_parallel
 
 TARGETS = {"jc-kf": 0.33, "gnn": 1, "pdaf-fast": 1, "mht": 3, "pdaf": 700}
 

@@ -79,7 +79,7 @@ def fit(
     """
     from .. import inference, models
     from ..models.dataset import first
-    from ..models.draws import save_draws
+    from ..models.support.draws import save_draws
 
     files.check_outputs([output, posterior], inputs=[path])
     if posterior is not None and posterior.suffix.lower() != ".nc":

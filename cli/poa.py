@@ -87,7 +87,7 @@ def _summary(system: System, price: xr.Dataset) -> dict[str, Any]:
 
 
 def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
-    from ..validation.uncertainty import Measured
+    from ..models.support.uncertainty import Measured
 
     exact, last = price.method == "enumeration", price.sizes["slot"]
     columns = {"coordinated_mmse": "coordinated MMSE"}
@@ -131,8 +131,8 @@ def _write(folder: Path, results: list[xr.Dataset]) -> None:
     import pandas as pd
 
     from .. import validation
-    from ..validation.pages import write_csv
-    from ..validation.plotting import save_figure
+    from ..validation.reports.pages import write_csv
+    from ..validation.reports.plotting import save_figure
 
     tables = [one.to_dataframe().reset_index().assign(**one.attrs) for one in results]
     write_csv(folder / "price.csv", pd.concat(tables))

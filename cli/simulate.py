@@ -65,8 +65,8 @@ def simulate(
     By default it holds one run of 200 slots, without a run axis.
     """
     from .. import models
+    from ..inference.running.streaming import simulate_to_file
     from ..models.files.channels import cut_channels
-    from ..validation.streaming import simulate_to_file
 
     files.check_outputs([output, training], inputs=[channels, model])
     record = given = None

@@ -101,8 +101,8 @@ def sweep(
 
 def _print_rows(table: pd.DataFrame) -> None:
     """A line for each cell, without the settings that never change."""
+    from ..models.support.uncertainty import Measured
     from ..validation.sweeps.settings import AXES
-    from ..validation.uncertainty import Measured
 
     keys = [axis for axis in AXES if len(set(table[axis])) > 1]
     lines: dict[tuple[str, ...], dict[str, str]] = {}

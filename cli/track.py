@@ -72,10 +72,10 @@ def track(
 
     --slots and --runs keep the first ones. From .nc to .nc, the data may be larger than memory.
     """
-    from ..inference.driver import default_tracker, prepare
     from ..inference.registry import check_options, parse_options, tracker_options
+    from ..inference.running.driver import default_tracker, prepare
+    from ..inference.running.streaming import track_to_file
     from ..models.dataset import first
-    from ..validation.streaming import track_to_file
 
     files.check_outputs([output], inputs=[path, model])
     with files.read_data(path, var, axes, max_size, needs=["y"], lazy=True) as whole:

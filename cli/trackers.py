@@ -31,7 +31,7 @@ def resolve_tracker(text: str) -> TrackerLike:
     A module is looked for in the current folder first.
     """
     from ..inference import TRACKERS
-    from ..models.errors import InputError, suggestion
+    from ..models.support.errors import InputError, suggestion
 
     source, colon, name = text.rpartition(":")
     if not colon and not text.endswith(".py"):

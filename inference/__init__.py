@@ -1,11 +1,11 @@
 """The trackers, and learning a system from data."""
 
-from .cell import track_cell
-from .interface import Estimate, Observation, Tracker
+from .core.interface import Estimate, Observation, Tracker
 from .learning.channels import Fit, fit
 from .learning.pilots import PilotFit, fit_pilots
-from .online import OnlineTracker
 from .registry import TRACKERS, make_tracker
+from .running.cell import track_cell
+from .running.online import OnlineTracker
 from .tracking import track
 
 __all__ = [

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ..models.blocks import Structure, to_blocks
-from ..models.errors import InputError, suggestion
+from ..models.support.errors import InputError, suggestion
 from ..models.system import System
-from .interface import Tracker
+from .core.interface import Tracker
 from .trackers import (
     auto,
     coordinated,

@@ -11,12 +11,12 @@ import xarray as xr
 
 from ..models.blocks import Structure
 from ..models.dataset import AXES
-from ..models.errors import require_memory
-from ..models.parallel import Progress
+from ..models.support.errors import require_memory
+from ..models.support.parallel import Progress
 from ..models.system import System
-from .driver import Arrays, Job, prepare, run
 from .learning.misfit import warn_of_misfit
 from .registry import TrackerLike
+from .running.driver import Arrays, Job, prepare, run
 
 # At this variance of the log evidence, a few lucky histories carry the posterior.
 _COLLAPSED = 1.0

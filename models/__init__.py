@@ -1,14 +1,13 @@
 """Systems, the one generative model, data sets and their files."""
 
 from .blocks import structure_of
-from .cell import despread, make_cell, simulate_cell
 from .dataset import make_dataset, system_of, with_system
-from .errors import InputError
-from .example import example_channels
 from .files.loading import load
 from .files.saving import save
 from .model import pilot_model
-from .propagation import (
+from .physical.cell import despread, make_cell, simulate_cell
+from .physical.example import example_channels
+from .physical.propagation import (
     exponential_correlation,
     jakes_correlation,
     jakes_system,
@@ -16,6 +15,7 @@ from .propagation import (
     path_loss,
 )
 from .simulation import simulate
+from .support.errors import InputError
 from .system import System, paper_system
 
 __all__ = [

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .blocks import to_blocks, to_form
 from .dataset import system_of
-from .errors import InputError
+from .support.errors import InputError
 from .system import System
 
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .errors import InputError, require_memory, suggestion
-from .stationary import covariance_root, initial_lags
+from .parts.stationary import covariance_root, initial_lags
+from .support.errors import InputError, require_memory, suggestion
 from .system import System
 
 Structure = Literal["isotropic", "per-mode", "dense"]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .errors import InputError, require_count
+from .support.errors import InputError, require_count
 from .system import SYMBOLS, System
 
 # The axes of data and of estimates, after an optional leading "run".

@@ -14,9 +14,9 @@ from numpyro import handlers
 
 from .blocks import BlockModel, to_blocks
 from .dataset import check_sizes, check_values, make_dataset
-from .errors import InputError, require_count, require_memory
 from .model import pilot_model
-from .parallel import in_parallel
+from .support.errors import InputError, require_count, require_memory
+from .support.parallel import in_parallel
 from .system import System
 
 # Small runs are drawn several to a call, to spread the cost of calling.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
-from .errors import InputError, require_count
+from .support.errors import InputError, require_count
 
 # The name of each parameter in files and in the paper.
 SYMBOLS = {

@@ -1,16 +1,16 @@
 """Ground-truth posteriors, checks of trackers, the price of anarchy, rates and studies."""
 
+from ..inference.smoothing.sampling import sample_gibbs
 from .checks.validating import assert_valid, validate
-from .curves import plot_study
 from .paper.reproduction import reproduce
 from .price.anarchy import price_of_anarchy
-from .price.plots import plot_price
-from .price.sampling import sample_gibbs
 from .price.theorems import first_slot_bounds, schedule_uniformity, stability
-from .rates import beamform, rates
 from .references.enumeration import enumerate_histories, enumerate_posterior, enumeration_fits
 from .references.nuts import sample_posterior
-from .study import study
+from .reports.price_plots import plot_price
+from .reports.study_plots import plot_study
+from .studies.rates import beamform, rates
+from .studies.study import study
 from .sweeps.running import sweep
 
 __all__ = [

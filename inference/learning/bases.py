@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ...models.errors import InputError, require_count, suggestion
-from ...models.stationary import adjoint
+from ...models.parts.stationary import adjoint
+from ...models.support.errors import InputError, require_count, suggestion
 
 BASES = ("none", "antennas", "dft", "learned")
 # Learning costs K M^3 a step, so larger arrays get it only on request.

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ...models.dataset import make_dataset, read
-from ...models.errors import InputError, require_count, require_memory
-from ...models.parallel import Progress
+from ...models.support.errors import InputError, require_count, require_memory
+from ...models.support.parallel import Progress
 from ...models.system import System
 from .bases import array_shape, candidates
 from .held_out import Score

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from ...models.stationary import lyapunov
+from ...models.parts.stationary import lyapunov
 
 # The first slot is the acquisition: heard with this share of the noise, and not scored.
 _ACQUISITION = 1e-6

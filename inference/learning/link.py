@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...models.dataset import check_values, read
-from ...models.errors import InputError
+from ...models.support.errors import InputError
 from ...models.system import FORMS, System
 
 _DEFAULT_NOISE_SHARE = 0.1

@@ -18,9 +18,9 @@ from scipy.special import gammaincinv
 
 from ...models.blocks import BlockModel, to_blocks
 from ...models.dataset import read
-from ..driver import Job
-from ..factoring import whitener
-from ..gaussian import adjoint, correct, energy, marginals, predict, product, receive
+from ..core.factoring import whitener
+from ..core.gaussian import adjoint, correct, energy, marginals, predict, product, receive
+from ..running.driver import Job
 from ..trackers import linear
 
 _LEAST_SLOTS = 16

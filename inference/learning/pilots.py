@@ -22,13 +22,13 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from ...models.blocks import BlockModel, to_blocks
 from ...models.dataset import check_sizes, check_values, read
-from ...models.draws import diagnose, to_arviz
-from ...models.errors import InputError, require_count, require_memory, suggestion
-from ...models.parallel import Progress, cores
 from ...models.priors import system_prior
+from ...models.support.draws import diagnose, to_arviz
+from ...models.support.errors import InputError, require_count, require_memory, suggestion
+from ...models.support.parallel import Progress, cores
 from ...models.system import System
-from ..gaussian import energy
-from ..interface import Observation, bind
+from ..core.gaussian import energy
+from ..core.interface import Observation, bind
 from ..trackers.coordinated import jc_kf
 from ..trackers.linear import lmmse
 from ..trackers.pdaf import pdaf_fast

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
-from ...models.errors import InputError
-from ...models.parallel import Progress, in_parallel
+from ...models.support.errors import InputError
+from ...models.support.parallel import Progress, in_parallel
 
 # Chains advance by compiled segments, so any number of draws shares one program.
 _SEGMENT = 25

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ...models.parallel import Progress
+from ...models.support.parallel import Progress
 from .bases import Builder
 from .held_out import Dynamics, Score, make_trial, score
 from .spectra import autocovariance, autoregression

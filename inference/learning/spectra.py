@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from ...models.autoregression import levinson, step_up
-from ...models.stationary import companion, lyapunov
+from ...models.parts.autoregression import levinson, step_up
+from ...models.parts.stationary import companion, lyapunov
 
 _BURG_ORDER = 16
 # A white floor, relative to a series' power. It bounds the condition of noise-free series.

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ...models.blocks import BlockModel, to_blocks
-from ...models.errors import InputError, require_count
+from ...models.support.errors import InputError, require_count
 from ...models.system import System
-from ..gaussian import Pilot, energy, marginals, receive, report
-from ..interface import Estimate, Observation, Tracker, bind
-from ..mixture import (
+from ..core.gaussian import Pilot, energy, marginals, receive, report
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.mixture import (
     Children,
     Mixture,
     activity_belief,
@@ -32,10 +32,10 @@ from ..mixture import (
     start,
     weigh,
 )
-from ..patterns import all_patterns, require_room
-from ..reducing import resample
-from ..searching import ENUMERATED, likely_patterns
-from ..weighing import forecast
+from ..core.patterns import all_patterns, require_room
+from ..core.reducing import resample
+from ..core.searching import ENUMERATED, likely_patterns
+from ..core.weighing import forecast
 from . import linear
 
 # Up to this many devices, enumeration costs no more than a search.

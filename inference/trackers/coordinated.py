@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...models.blocks import BlockModel
-from ..gaussian import Gaussian, Pilot, correct, device_covariances, independent_devices
-from ..interface import Observation, Tracker
+from ..core.gaussian import Gaussian, Pilot, correct, device_covariances, independent_devices
+from ..core.interface import Observation, Tracker
 from .single import single_tracker
 
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...models.blocks import BlockModel
-from ..factoring import one_at_a_time
-from ..gaussian import Gaussian, Pilot, correct
-from ..interface import Observation, Tracker
-from ..patterns import log_odds
-from ..searching import sweep
-from ..weighing import Forecast, forecast
+from ..core.factoring import one_at_a_time
+from ..core.gaussian import Gaussian, Pilot, correct
+from ..core.interface import Observation, Tracker
+from ..core.patterns import log_odds
+from ..core.searching import sweep
+from ..core.weighing import Forecast, forecast
 from .single import single_tracker
 
 

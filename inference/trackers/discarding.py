@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.blocks import BlockModel
-from ...models.errors import InputError
-from ..gaussian import energy
-from ..interface import Observation
-from ..patterns import all_patterns, collision_free_patterns, log_prior
+from ...models.support.errors import InputError
+from ..core.gaussian import energy
+from ..core.interface import Observation
+from ..core.patterns import all_patterns, collision_free_patterns, log_prior
 
 # The mean power of a device at one antenna; None where collisions are kept.
 Power = Float[np.ndarray, ""] | None

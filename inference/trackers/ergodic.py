@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
-from ...models.errors import InputError
-from ..gaussian import Gaussian, acquire, correct, marginals, predict, receive, report
-from ..interface import Estimate, Observation, Tracker, bind
-from ..mixture import pool
+from ...models.support.errors import InputError
+from ..core.gaussian import Gaussian, acquire, correct, marginals, predict, receive, report
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.mixture import pool
 
 # Learning runs one filter for each of these, and weighs them by their evidence.
 _CORRELATIONS = 1 - np.geomspace(1, 1e-4, 25)

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from ...models.blocks import BlockModel, to_blocks, to_form
-from ...models.errors import require_memory
+from ...models.support.errors import require_memory
 from ...models.system import System
-from ..gaussian import (
+from ..core.gaussian import (
     Gaussian,
     Pilot,
     acquire,
@@ -30,8 +30,8 @@ from ..gaussian import (
     receive,
     report,
 )
-from ..interface import Estimate, Observation, Tracker, bind
-from ..weighing import forecast, log_likelihoods, moment_match
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.weighing import forecast, log_likelihoods, moment_match
 from . import single
 from .discarding import Power, device_power, needs, pattern_count, screen
 from .pdaf import associate

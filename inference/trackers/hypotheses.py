@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...models.blocks import BlockModel
-from ...models.errors import InputError, require_count
-from ..gaussian import marginals, receive, report
-from ..interface import Estimate, Observation, Tracker, bind
-from ..mixture import (
+from ...models.support.errors import InputError, require_count
+from ..core.gaussian import marginals, receive, report
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.mixture import (
     Mixture,
     activity_belief,
     chosen_patterns,
@@ -23,8 +23,8 @@ from ..mixture import (
     mixture_marginals,
     start,
 )
-from ..patterns import all_patterns, require_room
-from ..reducing import keep_best, keep_first
+from ..core.patterns import all_patterns, require_room
+from ..core.reducing import keep_best, keep_first
 from .discarding import Power, device_power, needs, pattern_count, screen
 
 # `optimal` keeps at most 2 to this power histories.

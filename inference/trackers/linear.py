@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from ...models.blocks import BlockModel
-from ..gaussian import (
+from ..core.gaussian import (
     Gaussian,
     acquire,
     adjoint,
@@ -26,7 +26,7 @@ from ..gaussian import (
     receive,
     report,
 )
-from ..interface import Estimate, Observation, Tracker, bind
+from ..core.interface import Estimate, Observation, Tracker, bind
 
 
 class Linear(NamedTuple):

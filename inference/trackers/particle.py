@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ...models.blocks import BlockModel
-from ...models.errors import require_count
-from ..gaussian import receive, report
-from ..interface import Estimate, Observation, Tracker, bind
-from ..mixture import Mixture, activity_belief, descend, expand, mixture_marginals, start
-from ..patterns import all_patterns, require_room
-from ..reducing import resample
+from ...models.support.errors import require_count
+from ..core.gaussian import receive, report
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.mixture import Mixture, activity_belief, descend, expand, mixture_marginals, start
+from ..core.patterns import all_patterns, require_room
+from ..core.reducing import resample
 from .discarding import pattern_count
 
 

@@ -12,10 +12,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from ...models.blocks import BlockModel
-from ..gaussian import Gaussian, Pilot
-from ..interface import Observation, Tracker
-from ..patterns import log_prior, require_room, silent_unless
-from ..weighing import forecast, log_likelihoods, moment_match
+from ..core.gaussian import Gaussian, Pilot
+from ..core.interface import Observation, Tracker
+from ..core.patterns import log_prior, require_room, silent_unless
+from ..core.weighing import forecast, log_likelihoods, moment_match
 from .discarding import pattern_count, screen
 from .single import single_tracker
 

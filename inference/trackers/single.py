@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from ...models.blocks import BlockModel
-from ..gaussian import Gaussian, Pilot, acquire, marginals, predict, receive, report
-from ..interface import Estimate, Observation, Tracker, bind
+from ..core.gaussian import Gaussian, Pilot, acquire, marginals, predict, receive, report
+from ..core.interface import Estimate, Observation, Tracker, bind
 
 
 class Single(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:

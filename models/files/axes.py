@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .layouts import PARTS, UNUSED, Layout, forms_of, layouts_in_order
 from .stored import Stored
 

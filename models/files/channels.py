@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..dataset import check_values, make_dataset
-from ..errors import InputError, require_count
+from ..support.errors import InputError, require_count
 
 
 def cut_channels(

@@ -13,7 +13,7 @@ from typing import IO
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .hdf5 import open_hdf5
 from .matlab import open_matlab
 from .stored import Contents, Region, Stored

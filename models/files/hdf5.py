@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .stored import Contents, Region, Stored, as_complex
 
 _BOOKKEEPING = ("_", "MATLAB_", "Python.", "DIMENSION_", "REFERENCE_LIST", "CLASS", "NAME")

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..dataset import AXES
-from ..errors import InputError, suggestion
+from ..support.errors import InputError, suggestion
 from ..system import FORMS, SYMBOLS
 from .stored import Region, Stored, as_complex
 

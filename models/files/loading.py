@@ -20,7 +20,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ..dataset import AXES, check_values
-from ..errors import InputError, require_count, require_memory
+from ..support.errors import InputError, require_count, require_memory
 from .axes import Reading, parameter_fits, settle_data, settle_parameter, sizes_of
 from .formats import open_contents
 from .layouts import OUR_AXES, PARTS, Layout, layout_from_dims, layout_from_flag

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .stored import Contents, Stored, require_within
 
 # The version of the layout that this code writes, and the newest that it reads.

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..dataset import AXES, SYSTEM_VARIABLES
-from ..errors import InputError, suggestion
+from ..support.errors import InputError, suggestion
 from ..system import SYMBOLS
 from .stored import Stored, as_complex
 

@@ -13,7 +13,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from ..errors import require_memory
+from ..support.errors import require_memory
 from .atomic import atomic_path
 from .saving import check_output, format_of, save
 

@@ -12,7 +12,7 @@ import scipy.io
 import xarray as xr
 
 from ..dataset import with_system
-from ..errors import InputError
+from ..support.errors import InputError
 from ..system import System
 from .atomic import atomic_path, require_writable
 from .metadata import FORMAT_VERSION, metadata_variables, plain_attributes

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 # Bytes that a file may declare before it is refused unread.
 SIZE_LIMIT = 4e9

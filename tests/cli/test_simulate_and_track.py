@@ -7,7 +7,7 @@ import scipy.io
 import xarray as xr
 
 from pilottrack import inference, models, validation
-from pilottrack.inference import driver
+from pilottrack.inference.running import driver
 
 SMALL = "--devices 2 --antennas 3 --slots 7"
 SYSTEM = models.paper_system(2, 3)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from pilottrack import inference, models
-from pilottrack.inference import driver
+from pilottrack.inference.running import driver
 
 SYSTEM = models.paper_system(2, 4)
 

@@ -5,8 +5,8 @@ import pytest
 from systems import random_system
 
 from pilottrack import inference, models
-from pilottrack.inference.driver import prepare
 from pilottrack.inference.learning.misfit import misfit
+from pilottrack.inference.running.driver import prepare
 
 both_trackers = pytest.mark.parametrize("tracker", ["jc-kf", "lmmse"])
 SYSTEM = models.paper_system(2, 16, noise=0.1)

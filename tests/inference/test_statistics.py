@@ -7,8 +7,8 @@ import xarray as xr
 from systems import random_system
 
 from pilottrack import inference, models, validation
-from pilottrack.inference import reducing
-from pilottrack.validation.uncertainty import mean_over_runs
+from pilottrack.inference.core import reducing
+from pilottrack.models.support.uncertainty import mean_over_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The particles")
 

@@ -4,7 +4,7 @@ from scipy import integrate, special
 
 from pilottrack import models
 from pilottrack.models.blocks import to_blocks
-from pilottrack.models.stationary import lyapunov
+from pilottrack.models.parts.stationary import lyapunov
 
 RADIO = {"carrier": 3.5e9, "slot_length": 1e-3}
 LINK = {**RADIO, "noise": 0.1, "activity": 0.5}

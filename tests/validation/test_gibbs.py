@@ -6,7 +6,7 @@ from scipy.stats import chisquare
 from systems import random_system
 
 from pilottrack import models, validation
-from pilottrack.models.draws import diagnose
+from pilottrack.models.support.draws import diagnose
 
 
 def z_scores(draws, expected):

@@ -4,7 +4,7 @@ import pytest
 from systems import random_system
 
 from pilottrack import inference, models, validation
-from pilottrack.models.draws import to_arviz
+from pilottrack.models.support.draws import to_arviz
 from pilottrack.validation.checks import sampled
 from pilottrack.validation.checks.findings import overall
 from pilottrack.validation.checks.subjects import arrays_of

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 from pilottrack import inference, models, validation
-from pilottrack.validation import runs as batching
-from pilottrack.validation.checkpoints import Checkpoints
-from pilottrack.validation.uncertainty import RunningRatio, ratio_over_runs
+from pilottrack.models import batches as batching
+from pilottrack.models.support.uncertainty import RunningRatio, ratio_over_runs
+from pilottrack.validation.studies.checkpoints import Checkpoints
 
 SYSTEM = models.paper_system(2, 4, rho=0.9, complex_valued=True)
 SLOTS, RUNS = 10, 256

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..uncertainty import Measured, mean_over_runs, ratio_over_runs
+from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
 from .findings import Arrays, Curve, Finding, squared_norm
 
 # A posterior narrower than this share of its mean's energy counts as that wide. Otherwise the

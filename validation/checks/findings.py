@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..uncertainty import Measured
+from ...models.support.uncertainty import Measured
 
 Verdict = Literal["pass", "fail", "inconclusive"]
 # Variables of data or estimates, each with a leading run axis.

@@ -13,10 +13,10 @@ from jaxtyping import Float
 from scipy import stats
 
 from ...models.blocks import structure_of, to_blocks
-from ...models.stationary import spectral_radius
+from ...models.parts.stationary import spectral_radius
+from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
 from ...models.system import System
 from ..references.joint import observed_slots, real_parts
-from ..uncertainty import Measured, mean_over_runs, ratio_over_runs
 from .findings import TRUTH, Arrays, Curve, Finding, Verdict, squared_norm
 
 # For each figure. At most four are judged, so a correct tracker fails about once in 1000.

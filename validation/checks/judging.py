@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ...models import InputError, system_of
-from ...models.parallel import Progress
+from ...models.support.parallel import Progress
+from ...models.support.uncertainty import ratio_over_runs
 from ..references.enumeration import enumerate_posterior, enumeration_seconds, longest_enumerable
-from ..uncertainty import ratio_over_runs
 from . import distance, honesty, scores
 from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding, squared_norm
 from .sampled import Sampled, against_sampler

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...models.files.atomic import atomic_path
-from ..uncertainty import Measured
-from . import tables
+from ...models.support.uncertainty import Measured
+from ..reports import check_tables as tables
 from .findings import Curve, Finding, Verdict, overall
 
 if TYPE_CHECKING:
@@ -149,14 +149,14 @@ class Report:
 
     def figures(self) -> dict[str, Figure]:
         """Those of "distance", "error", "nees" and "calibration" that the data allow."""
-        from .figures import draw  # Matplotlib is slow to import.
+        from ..reports.check_plots import draw  # Matplotlib is slow to import.
 
         return draw(self.curves)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write `report.html`, which needs no other file, and `report.json`."""
-        from ..pages import write_page
-        from .figures import CAPTIONS
+        from ..reports.check_plots import CAPTIONS
+        from ..reports.pages import write_page
 
         with atomic_path(Path(folder) / "report.json") as partial:
             partial.write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from ...models.draws import diagnose
-from ...models.parallel import Progress
+from ...models.support.draws import diagnose
+from ...models.support.parallel import Progress
 from ..references.enumeration import enumerate_histories
 from ..references.nuts import sample_posterior
 from .distance import MEASURES, gaps

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
 from ..references.joint import observed_slots
-from ..uncertainty import mean_over_runs, ratio_over_runs
 from .findings import TRUTH, Arrays, Curve, Finding, squared_norm
 
 # A track is judged over stretches of about this many slots, so that one bad slot is not a loss.

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from ...inference import TRACKERS, track
-from ...inference.driver import prepare
+from ...inference.running.driver import prepare
 from ...models import InputError, System, paper_system, simulate, system_of, with_system
 from ...models.dataset import AXES, first
-from ...models.errors import require_count, suggestion
-from ...models.parallel import Progress
+from ...models.support.errors import require_count, suggestion
+from ...models.support.parallel import Progress
 from ..references.enumeration import enumeration_seconds
 from ..references.joint import with_runs
-from ..study import labelled
+from ..studies.study import labelled
 from .distance import MEASURES
 from .findings import Arrays
 

@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from ...models import InputError, System, system_of
-from ...models.errors import require_count
-from ...models.parallel import Progress
+from ...models.support.errors import require_count
+from ...models.support.parallel import Progress
 from ..references.enumeration import require_enumerable
-from ..study import Entry
+from ..studies.study import Entry
 from .judging import Judge
 from .report import Report
 from .sampled import sample_run

@@ -16,12 +16,12 @@ import xarray as xr
 
 from ...inference.trackers.discarding import COLLISION
 from ...models import System, paper_system, simulate
-from ...models.errors import require_count
-from ...models.parallel import Progress
-from ..beams import BEAMS
-from ..checkpoints import Checkpoints
-from ..rates import PERFECT
-from ..study import study
+from ...models.support.errors import require_count
+from ...models.support.parallel import Progress
+from ..studies.beams import BEAMS
+from ..studies.checkpoints import Checkpoints
+from ..studies.rates import PERFECT
+from ..studies.study import study
 
 SLOTS = 200
 # Enough to show that every beam runs on the dense covariances of exact PDAF at the largest size.

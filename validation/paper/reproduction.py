@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...models.parallel import Progress
-from ..pages import write_csv, write_page
-from ..plotting import save_figure
-from ..uncertainty import Measured
+from ...models.support.parallel import Progress
+from ...models.support.uncertainty import Measured
+from ..reports.pages import write_csv, write_page
+from ..reports.paper_plots import PANELS, draw_panel, panel_table, run_counts
+from ..reports.plotting import save_figure
 from . import verdicts
 from .claims import all_claims
 from .experiments import COORDINATED, DISCARDING, OTHERS, UNCOORDINATED, run_experiments
-from .figures import PANELS, draw_panel, panel_table, run_counts
 from .results import SETTINGS, Results, describe
 
 

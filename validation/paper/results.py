@@ -10,7 +10,7 @@ import scipy.stats
 import xarray as xr
 from jaxtyping import Float
 
-from ..uncertainty import Measured, mean_over_runs
+from ...models.support.uncertainty import Measured, mean_over_runs
 from .experiments import SLOTS, Experiment
 
 # Devices and antennas.

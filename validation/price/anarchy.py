@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from ...inference import track
+from ...inference.smoothing.gibbs import chain_bytes
 from ...models import InputError, System
+from ...models.batches import simulated_batches
 from ...models.blocks import BlockModel, to_blocks
-from ...models.errors import require_count, require_memory, suggestion
-from ...models.parallel import Progress, cores
+from ...models.support.errors import require_count, require_memory, suggestion
+from ...models.support.parallel import Progress, cores
+from ...models.support.uncertainty import Measured, mean_over_runs
 from ..references.enumeration import enumerate_posterior, enumeration_fits, require_enumerable
-from ..runs import simulated_batches
-from ..uncertainty import Measured, mean_over_runs
 from .bounds import Samples, coordinated_samples, lower_samples, squared_distance, upper_samples
-from .gibbs import chain_bytes
 
 Method = Literal["enumeration", "bounds"]
 _METHODS = ("enumeration", "bounds")

@@ -19,10 +19,10 @@ import xarray as xr
 from jaxtyping import Array, Float, Inexact, Int
 
 from ...inference import track
-from ...inference.gaussian import acquire, correct, energy, marginals, predict, receive
+from ...inference.core.gaussian import acquire, correct, energy, marginals, predict, receive
+from ...inference.smoothing.gibbs import chain_bytes, sweep
 from ...models.blocks import BlockModel
-from ...models.parallel import cores, in_parallel
-from .gibbs import chain_bytes, sweep
+from ...models.support.parallel import cores, in_parallel
 
 # A chain that has seen later pilots gives a looser bound, so chains stop at these shares of T.
 _HORIZONS = (1 / 50, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)

@@ -10,8 +10,8 @@ from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
 from ...models.blocks import BlockModel, to_blocks, to_form
-from ...models.errors import InputError, require_count, require_memory
-from ...models.stationary import adjoint, companion, lyapunov, spectral_radius
+from ...models.parts.stationary import adjoint, companion, lyapunov, spectral_radius
+from ...models.support.errors import InputError, require_count, require_memory
 from ...models.system import System
 
 MOST_DEVICES = 12

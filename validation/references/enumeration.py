@@ -13,8 +13,8 @@ from scipy.special import logsumexp, softmax
 from ...models.acquisition import starting_point
 from ...models.blocks import BlockModel, structure_of, to_blocks
 from ...models.dataset import AXES
-from ...models.errors import InputError, require_memory
-from ...models.parallel import Progress
+from ...models.support.errors import InputError, require_memory
+from ...models.support.parallel import Progress
 from ...models.system import System
 from .joint import Joint, condition, energy, joint_gaussian, observed_slots, to_antennas, with_runs
 

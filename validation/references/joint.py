@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
 from ...models.dataset import check_values, read
-from ...models.errors import InputError
 from ...models.model import channel_path
-from ...models.stationary import adjoint
+from ...models.parts.stationary import adjoint
+from ...models.support.errors import InputError
 
 _channel_path = jax.jit(channel_path)
 

@@ -22,10 +22,10 @@ from numpyro.infer.util import potential_energy
 from ...models.acquisition import starting_point
 from ...models.blocks import BlockModel, to_blocks
 from ...models.dataset import AXES
-from ...models.draws import diagnose, to_arviz
-from ...models.errors import InputError, require_count, require_memory
 from ...models.model import pilot_model
-from ...models.parallel import Progress, in_parallel
+from ...models.support.draws import diagnose, to_arviz
+from ...models.support.errors import InputError, require_count, require_memory
+from ...models.support.parallel import Progress, in_parallel
 from ...models.system import System
 from .joint import real_parts, with_runs
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from ...models import InputError
 from ..price.anarchy import price_of_anarchy
-from ..study import study
+from ..studies.study import study
 from .settings import Point, Settings
 
 _STUDY_RUNS = 100

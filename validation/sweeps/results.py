@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 
 from ...inference import TRACKERS
 from ...models.files.atomic import atomic_path
-from ..plotting import draw_curve, new_figure, save_figure, tracker_style
-from ..rates import PERFECT
+from ..reports.plotting import draw_curve, new_figure, save_figure, tracker_style
+from ..studies.rates import PERFECT
 from .cells import Cell, Outcome, shared_settings
 from .settings import AXES, Settings
 

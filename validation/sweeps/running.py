@@ -14,9 +14,9 @@ from typing import Any
 import xarray as xr
 
 from ...models import save
-from ...models.parallel import Progress
-from ..checkpoints import Checkpoints
-from ..pages import write_csv
+from ...models.support.parallel import Progress
+from ..reports.pages import write_csv
+from ..studies.checkpoints import Checkpoints
 from .cells import Cell, Outcome, cells_of, compute, shared_settings
 from .cluster import on_cluster
 from .results import as_table, assemble, draw_plots

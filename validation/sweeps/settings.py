@@ -21,10 +21,10 @@ from ...inference.registry import (
     tracker_name,
 )
 from ...models import InputError, System, paper_system
-from ...models.errors import require_count, suggestion
-from ..beams import BEAMS
-from ..rates import PERFECT
-from ..study import split_entry
+from ...models.support.errors import require_count, suggestion
+from ..studies.beams import BEAMS
+from ..studies.rates import PERFECT
+from ..studies.study import split_entry
 
 AXES = ("devices", "antennas", "rho", "activity", "noise")
 MEASURES = ("error", "rate", "price")

@@ -1,0 +1,1 @@
+"""What trackers are made of: Gaussian blocks, and weighing and reducing hypotheses."""

@@ -1,0 +1,139 @@
+"""Simulating into a file and tracking out of one, with only a few pieces in memory."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...models import System, simulate
+from ...models.batches import simulated_batches
+from ...models.dataset import AXES, read
+from ...models.files.pieces import writing_in_pieces
+from ...models.files.saving import check_output, save
+from ...models.simulation import run_bytes
+from ...models.support.errors import require_count, require_memory
+from ...models.support.parallel import Progress
+from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
+from ..learning.misfit import warn_of_misfit
+from ..tracking import output_axes, warn_of_collapse
+from .driver import Arrays, Job, run
+
+# The runs of the smallest batch, and the working copies of those that are being drawn.
+_RUNS_IN_MEMORY = 6
+
+
+def simulate_to_file(
+    path: str | os.PathLike[str],
+    system: System,
+    slots: int,
+    runs: int | None,
+    seed: int,
+    *,
+    channels: np.ndarray | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """Write what `simulate` gives. Memory holds a few runs if `path` is a .nc file."""
+    count = 1 if runs is None else require_count("runs", runs)
+    check_output(path, count * run_bytes(system, require_count("slots", slots)))
+    require_memory(
+        _RUNS_IN_MEMORY * run_bytes(system, slots),
+        f"Drawing a run of {slots} slots",
+        "A run is drawn whole, so ask for more runs of fewer slots.",
+    )
+    if runs is None:
+        save(simulate(system, slots, None, seed, channels=channels), path)
+        return
+    with ExitStack() as stack:
+        write, done = None, 0
+        for batch in simulated_batches(system, slots, runs, seed, channels=channels):
+            if write is None:
+                frame = batch.drop_dims("run").assign_coords(run=np.arange(runs))
+                write = stack.enter_context(writing_in_pieces(frame, path))
+            place = slice(done, done := done + batch.sizes["run"])
+            write({name: batch.variables[name] for name in AXES if name in batch}, {"run": place})
+            del batch  # Or two batches would be in memory while the next is drawn.
+            if progress is not None:
+                progress(done, runs)
+
+
+def track_to_file(
+    job: Job, path: str | os.PathLike[str] | None, progress: Progress | None = None
+) -> dict[str, Measured]:
+    """Run a job, write what `track` gives unless `path` is None, and sum up the estimates.
+
+    Returns those of these means that the data and the tracker allow: `log_lik` a slot;
+    `reported_mse` and `mse` a slot and device; `error_db`, all squared error over all channel
+    power; and `activity_errors`, the share of `q_prob` that rounds to the wrong side.
+    """
+    totals: dict[str, np.ndarray] = {}
+    collapse = np.zeros(job.runs)
+    has_runs = "run" in job.data.dims
+    with ExitStack() as stack:
+        write = None if path is None else stack.enter_context(writing_in_pieces(_frame(job), path))
+
+        def consume(runs: slice, slots: slice, outputs: Arrays) -> None:
+            place = {"run": runs, "slot": slots}
+            pieces = {
+                name: xr.Variable(
+                    ("run", *output_axes(name, x.ndim - 1)), np.asarray(x, np.result_type(x, float))
+                )
+                for name, x in outputs.items()
+            }
+            if write is not None:
+                write(pieces if has_runs else {name: x[0] for name, x in pieces.items()}, place)
+            # Threads add to runs of their own, so their timing changes no sum.
+            for name, by_slot in _scores(job, place, outputs).items():
+                total = totals.get(name)
+                total = totals.setdefault(name, np.zeros(job.runs)) if total is None else total
+                total[runs] += by_slot.sum(axis=-1) / job.slots
+            if "collapse" in outputs:
+                collapse[runs] = np.maximum(collapse[runs], outputs["collapse"].max(axis=1))
+
+        run(job, consume, progress)
+    warn_of_collapse(job.name, collapse)
+    warn_of_misfit(job)
+    return _summary(totals)
+
+
+def _frame(job: Job) -> xr.Dataset:
+    numbers = {"run": np.arange(job.runs), "slot": np.arange(1, job.slots + 1)}
+    coords: dict[str, Any] = {axis: x for axis, x in numbers.items() if axis in job.data.dims}
+    axes = job.data.indexes.keys() & {*numbers, "device", "antenna"}
+    coords.update({str(axis): job.data.variables[axis] for axis in axes})
+    frame = xr.Dataset(coords=coords, attrs={"tracker": job.name})
+    if job.covariance and job.system.basis is not None:
+        frame["basis"] = (("antenna", "antenna2"), job.system.basis)
+    return frame
+
+
+def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
+    """Means over the devices, by run and slot."""
+
+    scores = {}
+    if "h" in job.data:
+        h = read(job.data, "h", place)
+        gap = outputs["h_mean"] - h
+        scores.update(mse=np.vecdot(gap, gap).real, power=np.vecdot(h, h).real)
+    if "h_mse" in outputs:
+        scores["reported_mse"] = outputs["h_mse"]
+    if "q" in job.data and "q_prob" in outputs and "q" not in job.tracker.needs:
+        scores["activity_errors"] = (outputs["q_prob"] > 0.5) != read(job.data, "q", place)
+    if "log_lik" in outputs:
+        scores["log_lik"] = outputs["log_lik"][..., None]
+    return {name: by_device.mean(axis=-1) for name, by_device in scores.items()}
+
+
+def _summary(totals: Arrays) -> dict[str, Measured]:
+    summary, power = {}, totals.pop("power", None)
+    if power is not None and not np.isfinite(power).all():
+        warnings.warn("h holds NaN or infinity, so the estimates are not scored.", stacklevel=3)
+        del totals["mse"]
+    elif power is not None and power.any() and totals["mse"].any():
+        ratio, error = ratio_over_runs(totals["mse"], power)
+        summary["error_db"] = Measured(10 * np.log10(ratio), 10 / np.log(10) * error / ratio)
+    return summary | {name: mean_over_runs(values) for name, values in totals.items()}

@@ -1,0 +1,1 @@
+"""Estimates that use later pilots: backward passes, and the Gibbs sampler."""

@@ -1,0 +1,1 @@
+"""The model's four parts: dynamics, activity, observation and noise."""

@@ -1,0 +1,1 @@
+"""Systems and data from what an engineer specifies: propagation, cells and pilots."""

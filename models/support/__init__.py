@@ -1,0 +1,1 @@
+"""What the rest stands on: refusals, threads, standard errors and ArviZ."""

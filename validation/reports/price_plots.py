@@ -1,0 +1,46 @@
+"""The price of anarchy as a picture, with its bracket as a band."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ...models import InputError
+from .plotting import BLUE, new_figure, tracker_style
+
+_DRAWN = ("lower", "lower_error", "upper", "upper_error", "lmmse_bound")
+
+
+def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
+    """One result of `price_of_anarchy` by slot, or several at their last slot against M."""
+    figure, axes = new_figure()
+    if isinstance(price, xr.Dataset):
+        first, curve, x, marker = price, price, price["slot"], ""
+        axes.set_xlabel("slot")
+        setting = f"M = {price.antennas}"
+    else:
+        if not price:
+            raise InputError("There is nothing to plot. Give results of price_of_anarchy.")
+        ordered = sorted(price, key=lambda one: one.antennas)
+        curve = xr.concat([one[list(_DRAWN)].isel(slot=-1, drop=True) for one in ordered], "x")
+        first, x, marker = ordered[0], [one.antennas for one in ordered], "o"
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(x, [str(antennas) for antennas in x], minor=False)
+        axes.set_xlabel("antennas, M")
+        setting = f"slot {first.sizes['slot']}"
+    low, high = curve.lower - 1.96 * curve.lower_error, curve.upper + 1.96 * curve.upper_error
+    axes.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label="95% interval")
+    if (curve.lower == curve.upper).all() and first.method == "enumeration":
+        axes.plot(x, curve.upper, color=BLUE, marker=marker, label="price, by enumeration")
+    else:
+        axes.fill_between(x, curve.lower, curve.upper, color=BLUE, alpha=0.45, linewidth=0)
+        axes.plot(x, curve.upper, color=BLUE, marker=marker, linewidth=1.2, label="upper bound")
+        axes.plot(x, curve.lower, ":", color=BLUE, marker=marker, mfc="white", label="lower bound")
+    style = tracker_style("lmmse") | {"markevery": max(len(x) // 8, 1)}
+    axes.plot(x, curve.lmmse_bound, label="lmmse bound", **style)
+    axes.set(ylabel="price / coordinated MMSE", ylim=(0, None))
+    axes.set_title(f"The price of anarchy, K = {first.devices}, {setting}")
+    axes.legend(frameon=False)
+    return figure

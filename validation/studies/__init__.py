@@ -1,0 +1,1 @@
+"""Errors and rates of trackers over many runs."""

@@ -1,0 +1,210 @@
+"""`study`: the errors and rates of trackers over simulated runs, reduced as they come."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from ...inference.registry import TrackerLike, tracker_name
+from ...inference.running.driver import Arrays, Job, prepare, run
+from ...inference.tracking import warn_of_collapse
+from ...models import InputError, System
+from ...models.batches import simulated_batches
+from ...models.support.parallel import Progress
+from ...models.support.uncertainty import RunningRatio
+from .beams import Beamformer, Channels
+from .rates import PERFECT, achieved_rates
+
+# A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
+Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
+# Means over the devices. The rows are the errors, then a rate for each beam.
+Scores = Float[np.ndarray, "runs rows slots"]
+
+_REFERENCE = "jc-kf"
+_ERRORS = ("mse", "reported_mse", "sampled_mse")
+
+
+def study(
+    system: System,
+    trackers: Entry | Iterable[Entry] | Mapping[str, Entry],
+    slots: int = 200,
+    runs: int = 100,
+    seed: int = 0,
+    *,
+    beams: str | Iterable[str] = (),
+    receiver_noise: float = 1.0,
+    radius: float = 1.0,
+    first_run: int = 0,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Score trackers on the runs of `simulate(system, slots, runs, seed)`, a few runs at a time.
+
+    Given q, `jc-kf` is the exact posterior. So a tracker's error is taken as jc-kf's variance plus
+    its squared distance from jc-kf's estimate, which has the mean of |estimate - h|^2 and less
+    spread.
+
+    Args:
+        system: what to simulate.
+        trackers: a list, or a dict from labels. Each is what `track` takes, "perfect" for the true
+            channels, or a pair with its options: ("mht", {"hypotheses": 8}). The option
+            `system` makes a tracker assume another system than the true one.
+        beams: any of "mrt", "robust" and "rzf". `receiver_noise` and `radius` are as in `rates`.
+        first_run: the index of the first run, to split a study into independent parts.
+        progress: called with the work done and the work in all.
+
+    Returns:
+        Means over runs and devices, by tracker and slot: `mse`, the squared error summed over the
+        antennas; `sampled_mse`, the same as plain |estimate - h|^2; `reported_mse`, the tracker's
+        own `h_mse`, or NaN if it gives none; `nmse`, `mse` over that of jc-kf; and with beams,
+        `rate` by beam. `steady_X` is X over the second half of the slots. Every variable X has its
+        standard error in `X_error`, which is NaN for a single run.
+    """
+    entries = labelled(trackers)
+    names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
+    beamformers = [Beamformer(name, receiver_noise, radius) for name in names]
+    covariance = any(beamformer.needs_covariance for beamformer in beamformers)
+    means, ratios = RunningRatio(), RunningRatio()
+    collapses: dict[str, list[float]] = {label: [] for label in entries}
+    done = 0
+
+    def tell(piece: int, _: int) -> None:
+        if progress is not None:
+            progress(done + piece, runs * slots * len(entries))
+
+    for data in simulated_batches(system, slots, runs, seed, first_run):
+        # All are built before any runs, so that a bad entry is refused at once.
+        jobs = {
+            label: prepare(data, tracker, **{**options, "covariance": covariance})
+            for label, (tracker, options) in entries.items()
+            if tracker != PERFECT
+        }
+        batch = _Batch(data, beamformers, covariance)
+        scores = []
+        for label, entry in entries.items():
+            if entry == (_REFERENCE, {}):
+                scores.append(batch.reference_scores)
+            elif label in jobs:
+                scores.append(batch.score(jobs[label], tell, collapses[label]))
+            else:
+                scores.append(batch.score_truth())
+            done += data.sizes["run"] * slots
+            tell(0, 0)
+        table = _with_steady_state(np.stack(scores, axis=1))
+        means.add(table)
+        ratios.add(table[:, :, 0], _with_steady_state(batch.reference_scores[:, :1]))
+        del data, jobs, batch  # Or two batches would be in memory while the next is drawn.
+
+    for label, worst in collapses.items():
+        warn_of_collapse(label, np.array(worst))
+    coords = {"tracker": list(entries), "slot": np.arange(1, slots + 1)}
+    attrs = {"devices": system.devices, "antennas": system.antennas, "runs": runs, "seed": seed}
+    return _summary(means, ratios, list(names)).assign_coords(coords).assign_attrs(attrs)
+
+
+class _Batch:
+    """A few runs with jc-kf's posterior on them, against which trackers are scored."""
+
+    def __init__(self, data: xr.Dataset, beamformers: list[Beamformer], covariance: bool) -> None:
+        self.h, self.beamformers = data["h"].values, beamformers
+        self.mean, self.reference_scores = np.empty_like(self.h), self._blank()
+        job = prepare(data, _REFERENCE, covariance=covariance)
+
+        def keep(runs: slice, slots: slice, outputs: Arrays) -> None:
+            self.mean[runs, slots] = outputs["h_mean"]
+            self.reference_scores[runs, :2, slots] = outputs["h_mse"].mean(axis=-1)[:, None]
+            self._against_truth(self.reference_scores, runs, slots, outputs, job.system.basis)
+
+        run(job, keep)
+
+    def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
+        """Threads fill cells of their own, so their timing changes no sum."""
+        scores, collapse = self._blank(), np.zeros(len(self.h))
+
+        def consume(runs: slice, slots: slice, outputs: Arrays) -> None:
+            excess = _distance(outputs["h_mean"], self.mean[runs, slots])
+            scores[runs, 0, slots] = self.reference_scores[runs, 0, slots] + excess
+            if "h_mse" in outputs:
+                scores[runs, 1, slots] = outputs["h_mse"].mean(axis=-1)
+            if "collapse" in outputs:
+                collapse[runs] = np.maximum(collapse[runs], outputs["collapse"].max(axis=1))
+            self._against_truth(scores, runs, slots, outputs, job.system.basis)
+
+        run(job, consume, progress)
+        collapses.extend(collapse)
+        return scores
+
+    def score_truth(self) -> Scores:
+        scores = self._blank()
+        scores[:, :2] = 0
+        for index in range(len(self.h)):
+            runs = slice(index, index + 1)
+            outputs = {"h_mean": self.h[runs], "h_cov": np.zeros(self.h[runs].shape[:-1])}
+            self._against_truth(scores, runs, slice(None), outputs, None)
+        return scores
+
+    def _blank(self) -> Scores:
+        return np.full((len(self.h), len(_ERRORS) + len(self.beamformers), self.h.shape[1]), np.nan)
+
+    def _against_truth(
+        self, scores: Scores, runs: slice, slots: slice, outputs: Arrays, basis: np.ndarray | None
+    ) -> None:
+        scores[runs, 2, slots] = _distance(outputs["h_mean"], self.h[runs, slots])
+        for row, beamformer in enumerate(self.beamformers, start=len(_ERRORS)):
+            beams = beamformer.beams(outputs["h_mean"], outputs.get("h_cov"), basis)
+            rates = achieved_rates(self.h[runs, slots], beams, beamformer.receiver_noise)
+            scores[runs, row, slots] = rates.mean(axis=-1)
+
+
+def _distance(first: Channels, second: Channels) -> Float[np.ndarray, "*batch"]:
+    gap = first - second
+    return np.vecdot(gap, gap).real.mean(axis=-1)
+
+
+def _has_options(entry: Any) -> bool:
+    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
+
+
+def split_entry(entry: Any) -> tuple[Any, dict[str, Any]]:
+    return (entry[0], dict(entry[1])) if _has_options(entry) else (entry, {})
+
+
+def labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
+    if isinstance(trackers, Mapping):
+        entries = {str(label): split_entry(entry) for label, entry in trackers.items()}
+    else:
+        single = isinstance(trackers, str) or _has_options(trackers)
+        entries = {}
+        for entry in [trackers] if single or not isinstance(trackers, Iterable) else trackers:
+            label = tracker_name(split_entry(entry)[0])
+            if label in entries:
+                raise InputError(f"Two trackers are called {label!r}. Give a dict from labels.")
+            entries[label] = split_entry(entry)
+    if not entries:
+        raise InputError("A study needs a tracker. Give at least one, such as 'jc-kf'.")
+    return entries
+
+
+def _with_steady_state(values: Float[np.ndarray, "*rest T"]) -> Float[np.ndarray, "*rest T+1"]:
+    """Append the mean over the second half of the slots."""
+    steady = values[..., values.shape[-1] // 2 :].mean(axis=-1, keepdims=True)
+    return np.concatenate([values, steady], axis=-1)
+
+
+def _summary(means: RunningRatio, ratios: RunningRatio, beams: list[str]) -> xr.Dataset:
+    variables = {}
+    for suffix, mean, ratio in zip(("", "_error"), means.result(), ratios.result(), strict=True):
+        found = {name: mean[:, row] for row, name in enumerate(_ERRORS)}
+        found.update(nmse=ratio, rate=mean[:, len(_ERRORS) :])
+        for name, values in found.items():
+            if values.size:
+                axes = ("tracker", "beam")[: values.ndim - 1]
+                variables[f"{name}{suffix}"] = ((*axes, "slot"), values[..., :-1])
+                variables[f"steady_{name}{suffix}"] = (axes, values[..., -1])
+    if np.isnan(ratios.result().value).any():
+        warnings.warn("jc-kf makes no error in some slots, so nmse is NaN there.", stacklevel=3)
+    return xr.Dataset(variables, {"beam": beams} if beams else {})
