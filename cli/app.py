@@ -12,14 +12,8 @@ from typing import Annotated, Any
 import platformdirs
 import typer
 
-from .fit import fit
+from .commands import COMMANDS
 from .output import notify
-from .poa import poa
-from .reproduce import reproduce
-from .simulate import simulate
-from .sweep import sweep
-from .track import track
-from .validate import validate
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,7 +21,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-COMMANDS = [validate, simulate, track, fit, reproduce, sweep, poa]
 for command in COMMANDS:
     app.command()(command)
 

@@ -33,7 +33,7 @@ from ..core.gaussian import (
 from ..core.interface import Estimate, Observation, Tracker, bind
 from ..core.weighing import forecast, log_likelihoods, moment_match
 from . import single
-from .discarding import Power, device_power, needs, pattern_count, screen
+from .discarding import COLLISION, Rule, discarding, needs, pattern_count, screen
 from .pdaf import associate
 
 # A direction is dropped when the covariance along it is this close, relatively, to the outside's.
@@ -57,19 +57,24 @@ def pdaf(model: BlockModel, system: System, slots: int | None) -> Tracker:
 
 
 def pdaf_discard(
-    model: BlockModel, system: System, slots: int | None, *, power: float | None = None
+    model: BlockModel,
+    system: System,
+    slots: int | None,
+    *,
+    power: float | None = None,
+    threshold: float = COLLISION,
 ) -> Tracker:
     """`pdaf` on the slots that seem free of collisions."""
-    return _tracker("pdaf-discard", model, system, slots, device_power(model, power))
+    return _tracker("pdaf-discard", model, system, slots, discarding(model, power, threshold))
 
 
 def _tracker(
-    name: str, model: BlockModel, system: System, slots: int | None, power: Power
+    name: str, model: BlockModel, system: System, slots: int | None, rule: Rule
 ) -> Tracker:
     K, M = model.devices, model.antennas
     spanned = model.layout[2] > K + 2 * _RANK_STEP
     rank = min(M, K + slots) if spanned and slots else M
-    entries = 8 * (K * model.lags * rank) ** 2 + 5 * pattern_count(model, power) * rank**2
+    entries = 8 * (K * model.lags * rank) ** 2 + 5 * pattern_count(model, rule) * rank**2
     require_memory(
         (16 if model.complex_valued else 8) * entries,
         f"{name} at {K} devices and {M} antennas",
@@ -77,16 +82,16 @@ def _tracker(
     )
     if not spanned:
         dense = to_blocks(system, "dense")
-        init, step = bind(single.init, dense), bind(_dense_step, dense, power)
-        return Tracker(init, step, needs(power), jit=True)
-    init, step = bind(_init, model, rank=rank), bind(_step, model, system.basis, power)
-    return Tracker(init, step, needs(power), jit=True, make_room=_make_room)
+        init, step = bind(single.init, dense), bind(_dense_step, dense, rule)
+        return Tracker(init, step, needs(rule), jit=True)
+    init, step = bind(_init, model, rank=rank), bind(_step, model, system.basis, rule)
+    return Tracker(init, step, needs(rule), jit=True, make_room=_make_room)
 
 
 def _dense_step(
-    model: BlockModel, power: Power, state: single.Single, observation: Observation
+    model: BlockModel, rule: Rule, state: single.Single, observation: Observation
 ) -> tuple[single.Single, Estimate]:
-    y, patterns = screen(model, observation, power)
+    y, patterns = screen(model, observation, rule)
     belief = predict(model, state.belief, state.slot)
     view = forecast(belief, receive(model, y, state.slot))
     fits = log_likelihoods(view, patterns)
@@ -108,11 +113,11 @@ def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, rank: int) -> Span:
 def _step(
     model: BlockModel,
     basis: Inexact[Array, "M M"] | None,
-    power: Power,
+    rule: Rule,
     state: Span,
     observation: Observation,
 ) -> tuple[Span, Estimate]:
-    y, patterns = screen(model, observation, power)
+    y, patterns = screen(model, observation, rule)
     pilot = receive(model, y, state.slot)
     directions, used = _widen(state.directions, state.used, pilot.y.ravel())
     antennas, rank = directions.shape

@@ -25,7 +25,7 @@ from ..core.mixture import (
 )
 from ..core.patterns import all_patterns, require_room
 from ..core.reducing import keep_best, keep_first
-from .discarding import Power, device_power, needs, pattern_count, screen
+from .discarding import COLLISION, Rule, discarding, needs, pattern_count, screen
 
 # `optimal` keeps at most 2 to this power histories.
 _MOST_BITS = 20
@@ -55,27 +55,35 @@ def mht(model: BlockModel, *, hypotheses: int = 4) -> Tracker:
     return _best_histories("mht", model, hypotheses, None)
 
 
-def gnn_discard(model: BlockModel, *, power: float | None = None) -> Tracker:
+def gnn_discard(
+    model: BlockModel, *, power: float | None = None, threshold: float = COLLISION
+) -> Tracker:
     """`gnn` on the slots that seem free of collisions."""
-    return _best_histories("gnn-discard", model, 1, device_power(model, power))
+    return _best_histories("gnn-discard", model, 1, discarding(model, power, threshold))
 
 
-def mht_discard(model: BlockModel, *, hypotheses: int = 4, power: float | None = None) -> Tracker:
+def mht_discard(
+    model: BlockModel,
+    *,
+    hypotheses: int = 4,
+    power: float | None = None,
+    threshold: float = COLLISION,
+) -> Tracker:
     """`mht` on the slots that seem free of collisions."""
-    return _best_histories("mht-discard", model, hypotheses, device_power(model, power))
+    return _best_histories("mht-discard", model, hypotheses, discarding(model, power, threshold))
 
 
-def _best_histories(name: str, model: BlockModel, hypotheses: int, power: Power) -> Tracker:
+def _best_histories(name: str, model: BlockModel, hypotheses: int, rule: Rule) -> Tracker:
     size = require_count("hypotheses", hypotheses)
-    require_room(name, model, size, pattern_count(model, power))
-    step = bind(_keep_best, model, power)
-    return Tracker(bind(start, model, size=size), step, needs(power), jit=True)
+    require_room(name, model, size, pattern_count(model, rule))
+    step = bind(_keep_best, model, rule)
+    return Tracker(bind(start, model, size=size), step, needs(rule), jit=True)
 
 
 def _keep_best(
-    model: BlockModel, power: Power, mixture: Mixture, observation: Observation
+    model: BlockModel, rule: Rule, mixture: Mixture, observation: Observation
 ) -> tuple[Mixture, Estimate]:
-    y, patterns = screen(model, observation, power)
+    y, patterns = screen(model, observation, rule)
     children = expand(model, mixture, receive(model, y, mixture.slot), patterns)
     survivors = keep_best(children.log_weights.ravel(), len(mixture.log_weights))
     mixture = descend(mixture, children, survivors)
