@@ -31,7 +31,10 @@ def poa(
     noise: options.Noise = None,
     model: options.Model = None,
     slots: Annotated[int, typer.Option(help="Slots after the acquisition, T.")] = 200,
-    runs: options.Runs = None,
+    runs: Annotated[
+        int | None,
+        typer.Option(help="Independent runs.", show_default="until lost tracks are seen often"),
+    ] = None,
     seed: options.Seed = 0,
     method: Annotated[
         str | None, typer.Option(help="enumeration or bounds.", show_default="what fits")
@@ -110,6 +113,7 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
     how = "by exact enumeration" if exact else "between a Gibbs bound and the best tracker's"
     say = console().print
     say(f"K={price.devices}, M={price.antennas}, {price.runs} runs: the price of anarchy {how}.")
+    say(f"About {price.effective_runs:.0f} of the runs carry the price at slot {last}.")
     say("Prices are shares of the coordinated MMSE; ± is one standard error.")
     print_table(
         ["slot", *columns.values()], [[str(t), *(cell(name, t) for name in columns)] for t in shown]

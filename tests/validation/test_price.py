@@ -1,6 +1,7 @@
 """The price of anarchy and the paper's theorems."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from scipy.stats import norm
 from systems import random_system
 
 from pilottrack import cli, inference, models, validation
+from pilottrack.models.support.uncertainty import mean_over_runs
+from pilottrack.validation.price import anarchy, doubts
+from pilottrack.validation.price.bounds import Samples
 
 SMALL = models.paper_system(2, 4)
 
@@ -33,11 +37,60 @@ def test_the_decomposition_equals_the_difference_of_errors(exact):
     assert (exact.difference / exact.difference_error)[-1] > 4
 
 
+def bracket():
+    return validation.price_of_anarchy(SMALL, 4, 800, 1, method="bounds", sweeps=12, effort=0.25)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_both_bounds_meet_enumeration_where_it_fits(exact):
-    bounds = validation.price_of_anarchy(SMALL, 4, 800, 1, method="bounds", sweeps=12, effort=0.25)
+    bounds = bracket()
+    assert not bounds.bounds_cross
     assert abs(apart(bounds, "lower", exact, "lower")).max() < 4
     assert abs(apart(bounds, "upper", exact, "upper")).max() < 4
     assert apart(bounds, "lmmse_bound", exact, "upper")[-1] > 4
+
+
+def test_a_broken_sampler_shows_as_bounds_that_cross(monkeypatch):
+    sound = anarchy.lower_samples
+
+    def tenfold(*arguments):
+        samples = sound(*arguments)
+        return samples._replace(price=10 * samples.price)
+
+    monkeypatch.setattr(anarchy, "lower_samples", tenfold)
+    with pytest.warns(UserWarning, match="cross beyond chance"):
+        bounds = bracket()
+    assert bounds.bounds_cross
+    assert (bounds.lower > 5 * bounds.upper).all()
+    assert (bounds.uncoordinated_lower > bounds.uncoordinated_upper).all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("period", "asked", "runs", "warning"),
+    [
+        (10, None, 2000, None),
+        (200, None, 6000, None),
+        (1000, None, 10000, "Stopped adding runs at 10000.* about 10 of"),
+        (200, 2000, 2000, "^The price .* about 10 of 2000"),
+    ],
+)
+def test_runs_are_added_until_enough_tracks_are_lost(monkeypatch, period, asked, runs, warning):
+    def planted(model, data, *_):
+        lost = np.tile(data["run"].values[:, None] % period == 0, 4).astype(float)
+        prices = {"lower": lost, "upper": lost, "lmmse": 100 + 0 * lost}
+        return {name: Samples(values, 0 * values) for name, values in prices.items()}
+
+    monkeypatch.setattr(anarchy, "_samples", planted)
+    with pytest.warns(UserWarning, match=warning) if warning else nullcontext():
+        price = validation.price_of_anarchy(SMALL, 4, asked)
+    assert (price.runs, price.effective_runs) == (runs, runs / period)
+    np.testing.assert_allclose(price.upper * price.coordinated_mmse, 1 / period)
+
+
+def test_bounds_that_are_equal_are_seldom_said_to_cross():
+    samples = np.random.default_rng(0).exponential(size=(300, 2, 30, 50))
+    assert sum(bool(doubts.crossing(*map(mean_over_runs, pair), 30)) for pair in samples) <= 2
 
 
 def test_nothing_is_lost_when_activity_is_certain():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -18,12 +18,15 @@ from ...models.support.parallel import Progress, cores
 from ...models.support.uncertainty import Measured, mean_over_runs
 from ..references.enumeration import enumerate_posterior, enumeration_fits, require_enumerable
 from .bounds import Samples, coordinated_samples, lower_samples, squared_distance, upper_samples
+from .doubts import ENOUGH_RUNS, ROUNDING, crossing, effective_runs, too_few
 
 Method = Literal["enumeration", "bounds"]
 _METHODS = ("enumeration", "bounds")
 _ENUMERATED_RUNS = 2000
-# Sets the default number of runs, so that the paper's sizes take about two minutes on two cores.
+# Sets the runs in a round, so that one takes about two minutes on two cores at the paper's sizes.
 _WORK = 2e8
+_MOST_ROUNDS = 5
+_KEPT_BYTES_PER_SLOT = 128
 
 
 def price_of_anarchy(
@@ -41,7 +44,8 @@ def price_of_anarchy(
 
     Args:
         system: what to simulate.
-        runs: the default depends on the size, and keeps the time to a few minutes.
+        runs: by default, a number that takes a few minutes, repeated up to five times until at
+            least 25 runs carry the price. With many antennas, few runs lose a track.
         method: "enumeration" measures the price itself; "bounds" brackets it. The default is
             enumeration where that fits.
         sweeps: of each Gibbs chain. More raise the lower bound.
@@ -53,10 +57,15 @@ def price_of_anarchy(
         `coordinated_mmse`, `uncoordinated_lower` and `uncoordinated_upper`, summed over devices
         and antennas; `lower`, `upper` and `lmmse_bound`, the price over the coordinated MMSE.
         Under enumeration `lower` equals `upper`, and is the paper's decomposition; `difference`
-        is then the plain difference of the two trackers' errors.
+        is then the plain difference of the two trackers' errors. Under bounds `upper` is the
+        lesser of `auto_bound` and `lmmse_bound`. Nothing is clipped, so chance can put `lower`
+        above `upper`, or either under zero. The attribute `bounds_cross` is 1 if they cross
+        beyond chance, and `effective_runs` counts the runs that carry the price at the last
+        slot. Crossed bounds, and too few such runs, draw a warning.
     """
     slots, sweeps = require_count("slots", slots), require_count("sweeps", sweeps)
     runs = None if runs is None else require_count("runs", runs, least=3)
+    rounds = _MOST_ROUNDS if runs is None else 1
     if method is None:
         fits = enumeration_fits(system, slots, runs or _ENUMERATED_RUNS // 4)
         method = "enumeration" if fits else "bounds"
@@ -71,29 +80,46 @@ def price_of_anarchy(
         runs = runs or int(np.clip(_WORK / (slots * _slot_work(model)), 8, 1000))
         size = 2 * cores() * chain_bytes(model, slots)
         require_memory(size, "The Gibbs sampler", "Use fewer slots, antennas or lags.")
+    require_memory(_KEPT_BYTES_PER_SLOT * runs * slots, f"Keeping {runs} runs", "Use fewer.")
 
-    # What is kept of a run is a few numbers a slot.
-    pieces: dict[str, list[Samples]] = {}
-    for data in _batches(system, slots, runs, seed, method, progress):
-        linear = track(data, "lmmse", check_fit=False)
-        if method == "enumeration":
-            found = _enumerated(data)
-        else:
-            found = {
-                "lower": lower_samples(model, data, linear, sweeps, seed),
-                "upper": upper_samples(data, linear, effort),
-            }
-        linear_mse = linear.h_mse.sum("device").values
-        for name, samples in {**found, "lmmse": Samples(linear_mse, 0 * linear_mse)}.items():
-            pieces.setdefault(name, []).append(samples)
-    means = {name: _controlled_mean(parts) for name, parts in pieces.items()}
     coordinated = mean_over_runs(coordinated_samples(model, slots, _histories(model, slots), seed))
-    attrs = {"method": method, "runs": runs, "seed": seed}
+    if np.any(coordinated.value <= 0):
+        raise InputError(
+            "The coordinated MMSE is zero, so there is no ratio. Give Q or P0 above 0."
+        )
+    # Enumeration shares its factorisations among a batch. Sampling is slow, and shows progress.
+    most = None if method == "enumeration" else 8 * cores()
+    pieces: dict[str, list[Samples]] = {}
+    done = 0
+    while True:
+        planned = done + runs
+        for data in simulated_batches(system, slots, runs, seed, done, most):
+            for name, samples in _samples(model, data, method, sweeps, effort, seed).items():
+                pieces.setdefault(name, []).append(samples)
+            done += data.sizes["run"]
+            if progress is not None:
+                progress(done, planned)
+        means = {name: _controlled_mean(parts) for name, parts in pieces.items()}
+        figures = _figures(means, coordinated, method)
+        effective = effective_runs(np.concatenate([x.price[:, -1] for x in pieces["upper"]]))
+        # Where even the linear tracker loses nothing, there is no track to lose.
+        enough = effective >= ENOUGH_RUNS or abs(figures["lmmse_bound"].value[-1]) < ROUNDING
+        if enough or done == rounds * runs:
+            break
+
+    if not enough:
+        warnings.warn(too_few(effective, done, gave_up=rounds > 1), stacklevel=2)
+    uppers = (figures[name] for name in ("auto_bound", "lmmse_bound") if name in figures)
+    crossed = next(filter(None, (crossing(figures["lower"], x, done) for x in uppers)), None)
+    if crossed:
+        warnings.warn(crossed, stacklevel=2)
+    attrs = {"method": method, "runs": done, "seed": seed}
+    attrs |= {"effective_runs": effective, "bounds_cross": int(bool(crossed))}
     attrs |= {"devices": system.devices, "antennas": system.antennas}
     attrs |= {"sweeps": sweeps, "effort": effort} if method == "bounds" else {}
     variables = {
         name + suffix: ("slot", values)
-        for name, measured in _figures(means, coordinated, method).items()
+        for name, measured in figures.items()
         for suffix, values in zip(("", "_error"), measured, strict=True)
     }
     return xr.Dataset(variables, {"slot": np.arange(1, slots + 1)}, attrs)
@@ -112,15 +138,20 @@ def _histories(model: BlockModel, slots: int) -> int:
     return int(np.clip(min(2e8 / entries, 4e6) / slots, 128, 16384))
 
 
-def _batches(
-    system: System, slots: int, runs: int, seed: int, method: Method, progress: Progress | None
-) -> Iterator[xr.Dataset]:
-    # Enumeration shares its factorisations among a batch. Sampling is slow, and shows progress.
-    done, most = 0, None if method == "enumeration" else 8 * cores()
-    for data in simulated_batches(system, slots, runs, seed, most=most):
-        yield data
-        if progress is not None:
-            progress(done := done + data.sizes["run"], runs)
+def _samples(
+    model: BlockModel, data: xr.Dataset, method: Method, sweeps: int, effort: float, seed: int
+) -> dict[str, Samples]:
+    """What is kept of a batch of runs: a few numbers a slot."""
+    linear = track(data, "lmmse", check_fit=False)
+    if method == "enumeration":
+        found = _enumerated(data)
+    else:
+        found = {
+            "lower": lower_samples(model, data, linear, sweeps, seed),
+            "upper": upper_samples(data, linear, effort),
+        }
+    linear_mse = linear.h_mse.sum("device").values
+    return {**found, "lmmse": Samples(linear_mse, 0 * linear_mse)}
 
 
 def _enumerated(data: xr.Dataset) -> dict[str, Samples]:
@@ -145,11 +176,6 @@ def _controlled_mean(parts: list[Samples]) -> Measured:
 def _figures(
     means: dict[str, Measured], coordinated: Measured, method: Method
 ) -> dict[str, Measured]:
-    if np.any(coordinated.value <= 0):
-        raise InputError(
-            "The coordinated MMSE is zero, so there is no ratio. Give Q or P0 above 0."
-        )
-
     def relative(price: Measured) -> Measured:
         ratio = price.value / coordinated.value
         return Measured(ratio, np.hypot(price.error, ratio * coordinated.error) / coordinated.value)
@@ -159,18 +185,15 @@ def _figures(
 
     linear = relative(means["lmmse"])
     figures = {name: relative(price) for name, price in means.items() if name != "lmmse"}
-    figures["lmmse_bound"] = Measured(np.maximum(linear.value - 1, 0), linear.error)
+    figures["lmmse_bound"] = Measured(linear.value - 1, linear.error)
+    totals = {side: total(means[side]) for side in ("lower", "upper")}
     if method == "bounds":
-        figures["upper"] = _least(figures["upper"], figures["lmmse_bound"])
-        # Noise can cross two tight bounds, and lowering a lower bound keeps it one.
-        lower, upper = figures["lower"], figures["upper"]
-        figures["lower"] = lower._replace(value=np.clip(lower.value, 0, upper.value))
-    for side in ("lower", "upper"):
-        price = Measured(figures[side].value * coordinated.value, means[side].error)
-        figures[f"uncoordinated_{side}"] = total(price)
+        figures["auto_bound"] = figures["upper"]
+        figures["upper"] = _least(figures["auto_bound"], figures["lmmse_bound"])
+        totals["upper"] = _least(totals["upper"], means["lmmse"])
+    figures |= {f"uncoordinated_{side}": measured for side, measured in totals.items()}
     return {"coordinated_mmse": coordinated, **figures}
 
 
 def _least(first: Measured, second: Measured) -> Measured:
-    value = np.maximum(np.minimum(first.value, second.value), 0)
-    return Measured(value, np.where(first.value <= second.value, first.error, second.error))
+    return Measured(*np.where(first.value <= second.value, first, second))

@@ -40,7 +40,7 @@ def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
         axes.plot(x, curve.lower, ":", color=BLUE, marker=marker, mfc="white", label="lower bound")
     style = tracker_style("lmmse") | {"markevery": max(len(x) // 8, 1)}
     axes.plot(x, curve.lmmse_bound, label="lmmse bound", **style)
-    axes.set(ylabel="price / coordinated MMSE", ylim=(0, None))
+    axes.set(ylabel="price / coordinated MMSE", ylim=(min(0, low.min(), curve.upper.min()), None))
     axes.set_title(f"The price of anarchy, K = {first.devices}, {setting}")
     axes.legend(frameon=False)
     return figure
