@@ -5,6 +5,10 @@ from .dataset import make_dataset, system_of, with_system
 from .files.loading import load
 from .files.saving import save
 from .model import pilot_model
+from .parts.activity import Activity, draw_activity
+from .parts.dynamics import draw_channels
+from .parts.noise import draw_pilots
+from .parts.observation import superpose
 from .physical.cell import despread, make_cell, simulate_cell
 from .physical.example import example_channels
 from .physical.propagation import (
@@ -19,9 +23,13 @@ from .support.errors import InputError
 from .system import System, paper_system
 
 __all__ = [
+    "Activity",
     "InputError",
     "System",
     "despread",
+    "draw_activity",
+    "draw_channels",
+    "draw_pilots",
     "example_channels",
     "exponential_correlation",
     "jakes_correlation",
@@ -37,6 +45,7 @@ __all__ = [
     "simulate",
     "simulate_cell",
     "structure_of",
+    "superpose",
     "system_of",
     "with_system",
 ]

@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from .blocks import to_blocks, to_form
-from .dataset import system_of
+from .blocks import to_form
+from .dataset import axes_of, pilots_name, system_of
 from .support.errors import InputError
 from .system import System
 
@@ -21,19 +21,20 @@ def starting_point(
     Without `h0`, slot 0 is the stationary prior: zero mean, and P0 the channels' covariance.
     That draws a warning if activity is unknown and two devices have the same parameters.
     """
-    if "y" not in data:
+    if pilots_name(data) not in data:
         raise InputError("The data have no y, the received pilots. Add y (slot, antenna).")
-    system = system_of(data, system)
+    system = link_system(data, system)
     if "h0" in data:
         _warn_of_skipped_slots(data)
         return data, system
-    model = to_blocks(system)
+    model = system.blocks
     if not model.stationary.all():
         raise InputError(
             "The data have no h0, and the system has no stationary prior to start from. "
             "Add h0 (device, antenna), or give a stable A and a nonzero Q."
         )
     per_device = [np.moveaxis(np.asarray(x), 2, 0) for x in (model.transition, model.process_noise)]
+    per_device += [np.asarray(x).T for x in (model.activity_law, model.pilots) if x is not None]
     traits = np.hstack([x.reshape(system.devices, -1) for x in (*per_device, model.activity)])
     if not coordinated and len({row.tobytes() for row in traits}) < system.devices:
         warnings.warn(
@@ -41,9 +42,34 @@ def starting_point(
             "tell them apart and their tracks may be exchanged. Add h0, or track with q.",
             stacklevel=3,
         )
-    h0 = np.zeros((system.devices, system.antennas))
-    prior = system.replace(initial_covariance=to_form(model.channel_covariance))
-    return data.assign(h0=(("device", "antenna"), h0)), prior
+    h0 = np.zeros((system.devices, *system.channel_shape))
+    prior = system.replace(initial_covariance=channel_power(system))
+    return data.assign(h0=(axes_of("h0", bool(system.subcarriers)), h0)), prior
+
+
+def link_system(data: xr.Dataset, system: System | None = None) -> System:
+    """`system_of(data, system)`, with the pilots that the data were received on."""
+    system = system_of(data, system)
+    if pilots_name(data) == "y":
+        if system.pilots is not None:
+            raise InputError(
+                "The system has a cell's pilots, but the data have y. Give the received block "
+                "(slot, antenna, symbol), or a system without pilots."
+            )
+        return system
+    if "pilots" in data:
+        group = data["group"].values if "group" in data else None
+        book = data["pilots"].transpose("symbol", "pilot").values
+        return system_of(data, system, pilots=book, group=group)
+    if system.pilots is None:
+        raise InputError("The data have a block but no pilots. Add pilots (symbol, pilot).")
+    return system
+
+
+def channel_power(system: System) -> np.ndarray:
+    """Each channel's covariance before acquisition, in the form of a parameter of `system`."""
+    form = np.asarray(to_form(system.blocks.channel_covariance))
+    return form.reshape(len(form), *system.channel_shape) if form.ndim == 2 else form
 
 
 def _warn_of_skipped_slots(data: xr.Dataset) -> None:

@@ -5,7 +5,8 @@
     per-mode    M  1  1    every parameter is diagonal in the system's basis
     dense       1  M  1    anything else
 
-With p lags, a device's state in one block is its last p channels: p d rows, newest first.
+With p lags, a device's state in one block is its last p channels: p d rows, newest first. With F
+subcarriers, a channel is folded into one axis of M F values, and that is the M of this module.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .parts.activity import bursts
 from .parts.stationary import covariance_root, initial_lags
 from .support.errors import InputError, require_memory, suggestion
 from .system import System
@@ -52,6 +54,22 @@ class BlockModel:
     basis: Inexact[Array, "M M"] | None
     antennas: int = dataclasses.field(metadata={"static": True})
     complex_valued: bool = dataclasses.field(metadata={"static": True})
+    # A part that the system lacks is None, and costs nothing in compiled code.
+    activity_law: Float[Array, "S 2 K"] | None = None
+    outliers: Float[Array, ""] | None = None
+    outlier_noise: Float[Array, ""] | None = None
+    phase_noise: Float[Array, " K"] | None = None
+    # Each device's own pilot.
+    pilots: Inexact[Array, "L K"] | None = None
+    delay_basis: Inexact[Array, "F F"] | None = None
+    subcarriers: int = dataclasses.field(default=1, metadata={"static": True})
+    # Whether the noise is so far under the channels that the fast formulas would lose their digits.
+    delicate: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def blocks(self) -> BlockModel:
+        """Itself, so that the model's parts take a `System` and its block form alike."""
+        return self
 
     @property
     def devices(self) -> int:
@@ -74,15 +92,27 @@ class BlockModel:
 
     def split(self, vectors: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch G d m"]:
         """From antenna coordinates to blocks."""
-        vectors = jnp.asarray(vectors, self.dtype)
-        if self.basis is not None:
-            vectors = vectors @ self.basis.conj()
+        bases = (x if x is None else x.conj() for x in (self.basis, self.delay_basis))
+        vectors = self._turned(jnp.asarray(vectors, self.dtype), *bases)
         return vectors.reshape(*vectors.shape[:-1], *self.layout)
 
     def join(self, blocks: Inexact[Array, "*batch G d m"]) -> Inexact[Array, "*batch M"]:
-        """From blocks to antenna coordinates."""
+        """From blocks to antenna coordinates. A NumPy array stays one."""
         vectors = blocks.reshape(*blocks.shape[:-3], self.antennas)
-        return vectors if self.basis is None else vectors @ self.basis.T
+        return self._turned(
+            vectors, *(x if x is None else x.T for x in (self.basis, self.delay_basis))
+        )
+
+    def _turned(self, vectors: Any, over_antennas: Any, over_subcarriers: Any) -> Any:
+        """`vectors` times the Kronecker product of two matrices, either of which may be None."""
+        if self.subcarriers == 1 and over_subcarriers is None:
+            return vectors if over_antennas is None else vectors @ over_antennas
+        grid = vectors.reshape(*vectors.shape[:-1], -1, self.subcarriers)
+        if over_antennas is not None:
+            grid = (grid.swapaxes(-1, -2) @ over_antennas).swapaxes(-1, -2)
+        return (grid if over_subcarriers is None else grid @ over_subcarriers).reshape(
+            vectors.shape
+        )
 
 
 def at_slot(parameter: Inexact[Array, " T *rest"], slot: Int[Array, ""] | int) -> Array:
@@ -113,10 +143,10 @@ def to_blocks(system: System, structure: Structure | None = None) -> BlockModel:
     if rank < STRUCTURES.index(cheapest):
         raise InputError(f"This system is not {structure}. Use the {cheapest} structure.")
     if structure == "dense":
-        entries = system.devices * (system.lags * system.antennas) ** 2
+        entries = system.devices * (system.lags * system.width) ** 2
         require_memory(160 * entries, "The dense form of this system", "Use fewer antennas.")
 
-    A, Q, P0, R = (_blocks(*_simplest(system, name), rank, system.antennas) for name in _MATRICES)
+    A, Q, P0, R = (_blocks(*_simplest(system, name), rank, system.width) for name in _MATRICES)
     A, Q, P0, R = np.moveaxis(A, 0, 3), Q[0], P0[0, 0], R[0, :, :, 0]
     start = initial_lags(A[0], Q[0], P0)
     fields: dict[str, Any] = {
@@ -133,8 +163,27 @@ def to_blocks(system: System, structure: Structure | None = None) -> BlockModel:
         "initial_root": covariance_root(start.covariance),
         "acquisition_root": covariance_root(start.channel_covariance - P0),
         "basis": None if structure == "isotropic" else system.basis,
+        "delay_basis": None if structure == "isotropic" else system.delay_basis,
+        "subcarriers": system.subcarriers or 1,
+        **_parts(system),
     }
-    return BlockModel(**fields, antennas=system.antennas, complex_valued=system.complex_valued)
+    return BlockModel(**fields, antennas=system.width, complex_valued=system.complex_valued)
+
+
+def _parts(system: System) -> dict[str, Any]:
+    def each(name: str) -> Float[np.ndarray, " K"]:
+        return np.broadcast_to(getattr(system, name), system.devices).copy()
+
+    fields: dict[str, Any] = {"activity_law": system.activity_law}
+    if system.persistence.any():
+        fields["activity_law"] = bursts(each("activity"), each("persistence"))
+    if system.outliers:
+        fields.update(outliers=system.outliers, outlier_noise=system.outlier_noise)
+    if system.phase_noise.any():
+        fields["phase_noise"] = each("phase_noise")
+    if system.pilots is not None:
+        fields["pilots"] = system.pilots[:, system.group]
+    return fields
 
 
 def _simplest(system: System, name: str) -> tuple[Inexact[np.ndarray, "p T K ..."], int]:
@@ -143,6 +192,11 @@ def _simplest(system: System, name: str) -> tuple[Inexact[np.ndarray, "p T K ...
     for position, axis in enumerate(("lag", "slot", "device")):
         if axis not in axes:
             array = np.expand_dims(array, position)
+    if system.subcarriers and "antenna" in axes:
+        grid = (
+            array if "subcarrier" in axes else np.repeat(array[..., None], system.subcarriers, -1)
+        )
+        array = grid.reshape(*grid.shape[:3], -1)
     if array.ndim == 5:
         diagonal = np.diagonal(array, axis1=-2, axis2=-1)
         if np.count_nonzero(diagonal) == np.count_nonzero(array):

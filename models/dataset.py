@@ -1,4 +1,4 @@
-"""Data sets: xarray Datasets that carry their system as the variables A, Q, P0, R and activity."""
+"""Data sets: xarray Datasets that carry their system as variables, such as A, Q, P0 and R."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .support.errors import InputError, require_count
-from .system import SYMBOLS, System
+from .system import OPTIONAL, SYMBOLS, TABLES, System
 
 # The axes of data and of estimates, after an optional leading "run".
 AXES: dict[str, tuple[str, ...]] = {
@@ -23,24 +23,48 @@ AXES: dict[str, tuple[str, ...]] = {
     "h_mse": ("slot", "device"),
     "q_prob": ("slot", "device"),
     "log_lik": ("slot",),
+    "block": ("slot", "antenna", "symbol"),
+    "outlier": ("slot",),
+    "phase": ("slot", "device"),
+    "outlier_prob": ("slot",),
+    "q_score": ("slot", "device"),
 }
-SYSTEM_VARIABLES = (*SYMBOLS.values(), "lags", "basis")
-_SIGNALS = ("y", "h", "h0")
+# In wideband data these have a further last axis, "subcarrier".
+WIDE = ("y", "h0", "h", "y_idle", "h_mean")
+# A cell's pilots and group say how its blocks were received, so they stay when a system goes.
+CELL_VARIABLES = ("pilots", "group")
+SYSTEM_VARIABLES = (*SYMBOLS.values(), "lags", *(x for x in TABLES if x not in CELL_VARIABLES))
+_SIGNALS = ("y", "block", "h", "h0")
+_SIZES = ("device", "antenna", "subcarrier", "symbol")
 
 
-def make_dataset(system: System | None = None, **arrays: ArrayLike) -> xr.Dataset:
+def axes_of(name: str, wideband: bool) -> tuple[str, ...]:
+    """The axes of a variable, after an optional leading "run"."""
+    return AXES[name] + ("subcarrier",) * (wideband and name in WIDE)
+
+
+def pilots_name(data: xr.Dataset) -> str:
+    """The variable that holds what was received: "y", or a cell's "block"."""
+    return "block" if "block" in data and "y" not in data else "y"
+
+
+def make_dataset(
+    system: System | None = None, *, wideband: bool = False, **arrays: ArrayLike
+) -> xr.Dataset:
     """A data set from arrays, each with or without a leading run axis.
 
     The arrays are `y` (T, M), `h0` (K, M), `q` (T, K), `h` (T, K, M) and `y_idle` (T, M), or the
     estimates `h_mean` (T, K, M), `h_mse` (T, K), `q_prob` (T, K) and `log_lik` (T). Slots are
-    numbered from 1, since slot 0 is the acquisition.
+    numbered from 1, since slot 0 is the acquisition. A cell has `block` (T, M, L) for `y`. If
+    `wideband`, or if the system has subcarriers, every M is followed by a last axis F.
     """
+    wideband = wideband or bool(system and system.subcarriers)
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     sizes: dict[str, tuple[int, str]] = {}
     for name, value in arrays.items():
         if name not in AXES:
             raise InputError(f"Unknown variable {name!r}. A data set holds: {', '.join(AXES)}.")
-        array, axes = _values(name, value), AXES[name]
+        array, axes = _values(name, value), axes_of(name, wideband)
         if array.ndim - len(axes) not in (0, 1) or array.size == 0:
             raise InputError(
                 f"{name} has shape {array.shape}. Give it the axes ({', '.join(axes)}), none "
@@ -62,30 +86,35 @@ def make_dataset(system: System | None = None, **arrays: ArrayLike) -> xr.Datase
 
 def with_system(data: xr.Dataset, system: System) -> xr.Dataset:
     """`data` carrying `system` in place of its own. `xr.Dataset()` gives a system by itself."""
-    data = data.drop_vars(SYSTEM_VARIABLES, errors="ignore")
+    replaced = SYSTEM_VARIABLES + CELL_VARIABLES * (system.pilots is not None)
+    data = data.drop_vars(replaced, errors="ignore")
+    system = _with_band_of(data, system)
     check_sizes(data, system)
     variables: dict[str, Any] = {}
-    for name, symbol in SYMBOLS.items():
-        parameter = xr.Variable(system.axes(name), getattr(system, name))
-        slots = slice(data.sizes.get("slot"))
-        variables[symbol] = parameter.isel(slot=slots, missing_dims="ignore")
-    if system.lags > 1:
-        variables["lags"] = ((), system.lags)
-    if system.basis is not None:
-        variables["basis"] = (("antenna", "antenna2"), system.basis)
-    sizes = {"devices": system.devices, "antennas": system.antennas}
-    return data.assign(variables).assign_attrs(sizes, complex_valued=int(system.complex_valued))
+    for name in (*SYMBOLS, *TABLES):
+        value = getattr(system, name)
+        if value is not None and (name not in OPTIONAL or value.any()):
+            parameter = xr.Variable(system.axes(name), value)
+            slots = slice(data.sizes.get("slot"))
+            variables[SYMBOLS.get(name, name)] = parameter.isel(slot=slots, missing_dims="ignore")
+    data = data.assign(variables | ({"lags": ((), system.lags)} if system.lags > 1 else {}))
+    kept = {key: x for key, x in data.attrs.items() if key not in ("subcarriers", "symbols")}
+    sizes = {f"{axis}s": size for axis, size in _sizes(system).items() if size}
+    data.attrs = kept | sizes | {"complex_valued": int(system.complex_valued)}
+    return data if system.group is None else data.set_coords("group")
 
 
 def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) -> System:
     """The system that goes with `data`: `system` if given, else its own, with `changes` applied.
 
-    `changes` are arguments of `System`. The data decide whether it is real or complex.
+    `changes` are arguments of `System`. The data decide whether it is real or complex. On wideband
+    data, a system without subcarriers describes each of them alone.
     """
     if system is None:
         system = _carried_system(data, changes)
     elif changes:
         system = system.replace(**changes)
+    system = _with_band_of(data, system)
     check_sizes(data, system)
     signals = [data[name] for name in _SIGNALS if name in data]
     if not signals:
@@ -93,7 +122,7 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
     complex_data = any(signal.dtype.kind == "c" for signal in signals)
     if system.has_complex_parameters and not complex_data:
         raise InputError(
-            "The system has complex parameters but the data are real. "
+            "The system has complex parameters or phase noise, but the data are real. "
             "Give complex data, or a real system."
         )
     if complex_data == system.complex_valued:
@@ -103,8 +132,13 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
 
 def check_sizes(data: xr.Dataset, system: System) -> None:
     """Refuse a system whose sizes do not fit the data's."""
-    for axis, size in (("device", system.devices), ("antenna", system.antennas)):
-        if data.sizes.get(axis, size) != size:
+    if system.subcarriers and any(x in data and "subcarrier" not in data[x].dims for x in WIDE):
+        raise InputError(
+            f"The system has {system.subcarriers} subcarriers but the data have none. Give y, h "
+            "and h0 a last axis subcarrier, or use a narrowband system."
+        )
+    for axis, size in _sizes(system).items():
+        if size and data.sizes.get(axis, size) != size:
             raise InputError(
                 f"The data have {data.sizes[axis]} {axis}s but the system has {size}. "
                 "Use a system of the data's size."
@@ -118,20 +152,37 @@ def check_sizes(data: xr.Dataset, system: System) -> None:
 
 def check_axes(data: xr.Dataset, name: str) -> None:
     """Refuse a variable with other axes than its own, which may come in any order."""
-    variable = data.variables[name]
-    if set(variable.dims) - {"run"} != set(AXES[name]) or not variable.size:
+    variable, axes = data.variables[name], axes_of(name, "subcarrier" in data.dims)
+    if set(variable.dims) - {"run"} != set(axes) or not variable.size:
         raise InputError(
-            f"{name} has the axes {dict(variable.sizes)}. Give it ({', '.join(AXES[name])}), none "
+            f"{name} has the axes {dict(variable.sizes)}. Give it ({', '.join(axes)}), none "
             "empty, after an optional run axis."
         )
 
 
 def read(data: xr.Dataset, name: str, part: Mapping[str, slice] | None = None) -> np.ndarray:
-    """A variable, or a `part` of it, with its axes in order after a run axis."""
+    """A variable, or a `part` of it, with its axes in order after a run axis.
+
+    Subcarriers are folded into the antennas' axis, and run fastest.
+    """
     check_axes(data, name)
-    variable = data.variables[name].isel(part or {}, missing_dims="ignore")
-    array = variable.compute().transpose(..., *AXES[name]).values
-    return array if "run" in variable.dims else array[None]
+    variable, wideband = data.variables[name], "subcarrier" in data.variables[name].dims
+    if part:
+        variable = variable[tuple(part.get(str(axis), slice(None)) for axis in variable.dims)]
+    axes = ("run",) * ("run" in variable.dims) + axes_of(name, wideband)
+    array = (variable if variable.dims == axes else variable.compute().transpose(*axes)).values
+    array = array.reshape(*array.shape[:-2], -1) if wideband else array
+    return array if "run" in axes else array[None]
+
+
+def unfolded(
+    name: str, array: np.ndarray, system: System, has_runs: bool = True
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The inverse of `read`: the axes and the values of a variable, from an array with runs."""
+    if system.subcarriers and name in WIDE:
+        array = array.reshape(*array.shape[: len(AXES[name])], *system.channel_shape)
+    axes = axes_of(name, bool(system.subcarriers))
+    return (("run", *axes), array) if has_runs else (axes, array[0])
 
 
 def first(data: xr.Dataset, slots: int | None, runs: int | None) -> xr.Dataset:
@@ -148,14 +199,20 @@ def first(data: xr.Dataset, slots: int | None, runs: int | None) -> xr.Dataset:
 def check_values(arrays: Mapping[str, np.ndarray]) -> None:
     """Refuse data that would turn into NaN, naming the variable."""
     for name, array in arrays.items():
+        row = (-2, -1) if name == "block" else -1
         if name == "q":
+            if np.isnan(array).any():
+                raise InputError(
+                    "q is NaN in some slots, but this needs it in all. Use a tracker for unknown "
+                    "activity, such as auto, or fill q in."
+                )
             if not np.all((array == 0) | (array == 1)):
                 raise InputError("q must hold only 0 and 1: 1 where a device sent the pilot.")
         elif np.isfinite(array.sum()):
             continue
-        elif name not in ("y", "y_idle"):
+        elif name not in ("y", "y_idle", "block"):
             raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-        elif np.any(~np.isfinite(array).all(axis=-1) & ~np.isnan(array).all(axis=-1)):
+        elif np.any(~np.isfinite(array).all(axis=row) & ~np.isnan(array).all(axis=row)):
             raise InputError(
                 f"{name} has a slot that is infinite or only partly NaN. "
                 "Mark a slot with no observation by a whole row of NaN."
@@ -166,21 +223,47 @@ def _values(name: str, value: ArrayLike) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not {array.dtype}.")
-    if name == "q":
-        check_values({"q": array})
-        return np.real(array).astype(np.int8)
+    if name in ("q", "outlier"):
+        # NaN is a slot in which q is not known.
+        unknown = np.isnan(array)
+        check_values({"q": array[~unknown]})
+        return np.real(array).astype(float if unknown.any() else np.int8)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def _sizes(system: System) -> dict[str, int | None]:
+    symbols = None if system.pilots is None else len(system.pilots)
+    return dict(
+        zip(_SIZES, (*(system.devices, system.antennas), system.subcarriers, symbols), strict=True)
+    )
+
+
+def _with_band_of(data: xr.Dataset, system: System) -> System:
+    if system.subcarriers or not any(x in data and "subcarrier" in data[x].dims for x in WIDE):
+        return system
+    if any("antenna2" in system.axes(name) for name in SYMBOLS):
+        raise InputError(
+            "The data are wideband, but the system has full matrices over the antennas. Give "
+            "parameters that are diagonal in a basis, or one subcarrier."
+        )
+    return system.replace(subcarriers=data.sizes["subcarrier"])
 
 
 def _carried_system(data: xr.Dataset, changes: Mapping[str, Any]) -> System:
     arguments: dict[str, Any] = {
         name: data[symbol].values for name, symbol in SYMBOLS.items() if symbol in data
     }
-    for axis in ("device", "antenna"):
+    for axis in _SIZES[:3]:
         if size := data.sizes.get(axis, data.attrs.get(f"{axis}s")):
             arguments[f"{axis}s"] = int(size)
     arguments["lags"] = int(data["lags"].item()) if "lags" in data else 1
-    arguments["basis"] = data["basis"].values if "basis" in data else None
+    # A cell that was made for a system without pilots gives that system back.
+    tables = [
+        x for x in TABLES if x in data and ("symbols" in data.attrs or x not in CELL_VARIABLES)
+    ]
+    arguments.update({name: data[name].values for name in tables})
+    if "activity" in changes:
+        arguments.pop("activity_law", None)
     arguments["complex_valued"] = bool(data.attrs.get("complex_valued", False))
     arguments.update(changes)
     required = ("transition", "process_noise", "noise", "activity", "devices", "antennas")

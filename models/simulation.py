@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +12,21 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Inexact, Int
 from numpy.typing import ArrayLike
-from numpyro import handlers
 
-from .blocks import BlockModel, to_blocks
-from .dataset import check_sizes, check_values, make_dataset
-from .model import pilot_model
+from .blocks import BlockModel
+from .dataset import check_sizes, check_values, make_dataset, read, system_of, unfolded
+from .model import Generative, pilot_model, run_model
+from .parts.activity import activity_of
+from .parts.dynamics import draw_phases
 from .support.errors import InputError, require_count, require_memory
 from .support.parallel import in_parallel
+from .support.sites import traced
 from .system import System
 
 # Small runs are drawn several to a call, to spread the cost of calling.
 _CALL_BYTES = 2**18
 _RUNS_PER_CALL = 32
+_ORDER = ("y", "block", "h0", "q", "h", "y_idle", "outlier", "phase")
 
 
 def simulate(
@@ -34,10 +39,13 @@ def simulate(
     h0: ArrayLike | None = None,
     q: ArrayLike | None = None,
     first_run: int = 0,
+    model: Generative | None = None,
 ) -> xr.Dataset:
     """Draw `y`, `y_idle`, `q`, `h` and `h0`, as a data set that carries its system and seed.
 
-    Run r depends on `seed` and r alone, so asking for more runs keeps the earlier ones.
+    Outliers add `outlier` (slot), and phase noise adds `phase` (slot, device). A system with
+    `pilots` gives a `block` in place of `y` and `y_idle`. Run r depends on `seed` and r alone,
+    so asking for more runs keeps the earlier ones.
 
     Args:
         system: what to draw from.
@@ -45,10 +53,12 @@ def simulate(
         runs: the length of the leading run axis. None gives one run, without the axis.
         seed: a whole number from 0 to 2^63 - 1.
         channels: (T + 1, K, M) true channels to lay pilots and noise over, the same in every
-            run. The first row is slot 0, and is acquired with the system's error P0.
+            run. The first row is slot 0, and is acquired with the system's error P0. A
+            slot in which they hold NaN has no observation. A fourth axis is the subcarriers.
         h0: (K, M) acquired estimates to start every run from.
         q: (T, K) a schedule of activity for every run.
         first_run: the index of the first run, to draw a large study piece by piece.
+        model: a NumPyro function of your own, to draw from in place of `pilot_model`.
     """
     count = 1 if runs is None else require_count("runs", runs)
     if require_count("seed", seed, least=0) >= 2**63:
@@ -61,30 +71,38 @@ def simulate(
         f"A data set of {count} runs of {slots} slots",
         "Ask for fewer, or write it in chunks with `pilottrack simulate -o FILE.nc`.",
     )
-    model = to_blocks(system)
-    T, K, M = slots, system.devices, system.antennas
-    dtype = complex if system.complex_valued else float
-    shapes = {"y": (T, M), "h0": (K, M), "q": (T, K), "h": (T, K, M), "y_idle": (T, M)}
-    arrays = {n: np.empty((count, *s), np.int8 if n == "q" else dtype) for n, s in shapes.items()}
     batch = _RUNS_PER_CALL if size <= _CALL_BYTES else 1
+    draw_runs = (
+        partial(_draw, system.blocks, slots) if model is None else _users(model, system, slots)
+    )
+    arrays: dict[str, np.ndarray] = {}
 
     def draw(start: int) -> None:
-        drawn = _draw(model, T, seed, first_run + start + np.arange(batch), given)
-        for name, array in arrays.items():
-            array[start : start + batch] = np.asarray(drawn[name])[: count - start]
+        drawn = draw_runs(seed, first_run + start + np.arange(batch), given)
+        for name, piece in drawn.items():
+            if name not in arrays:
+                arrays[name] = np.empty((count, *piece.shape[1:]), piece.dtype)
+            arrays[name][start : start + batch] = np.asarray(piece)[: count - start]
 
-    in_parallel(draw, range(0, count, batch))
-    if not np.isfinite(arrays["h"][:, -1]).all():
-        raise InputError(f"The channels overflow within {T} slots: A is unstable. Use fewer slots.")
-    data = make_dataset(system, **{n: a[0] if runs is None else a for n, a in arrays.items()})
+    # The first call compiles, and tells which variables there are.
+    in_parallel(draw, [0])
+    in_parallel(draw, range(batch, count, batch))
+    if "h" not in given and not np.isfinite(arrays["h"][:, -1]).all():
+        raise InputError(
+            f"The channels overflow within {slots} slots: A is unstable. Use fewer slots."
+        )
+    named = {x: unfolded(x, arrays[x], system, runs is not None)[1] for x in _ORDER if x in arrays}
+    data = make_dataset(system, **named)
     if runs is not None:
         data = data.assign_coords(run=first_run + np.arange(count))
-    return data.assign_attrs(seed=seed)
+    origin = {} if model is None else {"generative": getattr(model, "__name__", "custom")}
+    return data.assign_attrs(origin, seed=seed)
 
 
 def run_bytes(system: System, slots: int) -> int:
     """The memory that one simulated run takes."""
-    return (16 if system.complex_valued else 8) * slots * (system.devices + 2) * system.antennas
+    received = 2 if system.pilots is None else len(system.pilots)
+    return (16 if system.complex_valued else 8) * slots * (system.devices + received) * system.width
 
 
 def _conditions(
@@ -98,10 +116,11 @@ def _conditions(
     given = {name: np.asarray(x) for name, x in (("h0", h0), ("q", q)) if x is not None}
     if channels is not None:
         channels = np.asarray(channels)
-        if channels.ndim != 3 or len(channels) < 2 or h0 is not None:
+        if channels.ndim not in (3, 4) or len(channels) < 2 or h0 is not None:
             raise InputError(
-                f"channels has shape {channels.shape}. Give (slot, device, antenna) with at "
-                "least two slots, and no h0: the first slot is the acquisition."
+                f"channels has shape {channels.shape}. Give (slot, device, antenna), or with "
+                "subcarriers last, with at least two slots, and no h0: the first slot is "
+                "the acquisition."
             )
         given.update(h0=channels[0], h=channels[1:])
     covered = [len(given[name]) for name in ("h", "q") if name in given and given[name].ndim]
@@ -112,32 +131,63 @@ def _conditions(
             f"{slots} slots were asked for, but the given channels, schedule or parameters cover "
             f"{min(covered)} after the acquisition. Ask for at most that."
         )
-    fixed = make_dataset(
-        None, **{name: x if name == "h0" else np.atleast_1d(x)[:slots] for name, x in given.items()}
-    )
+    cut = {name: x if name == "h0" else np.atleast_1d(x)[:slots] for name, x in given.items()}
+    wideband = bool(system.subcarriers) if channels is None else np.ndim(channels) == 4
+    fixed = make_dataset(None, wideband=wideband, **cut)
     if "run" in fixed.dims:
         raise InputError("h0 and q are shared by all runs. Give them without a run axis.")
+    if channels is not None and wideband:
+        system = system_of(fixed[["h"]].astype(complex), system).replace(
+            complex_valued=system.complex_valued
+        )
     check_sizes(fixed, system)
-    given = {name: fixed[name].values for name in given}
-    check_values(given)
+    given = {name: read(fixed, name)[0] for name in given}
+    check_values({name: x[~np.isnan(x)] if name == "h" else x for name, x in given.items()})
     if any(np.iscomplexobj(array) for array in given.values()):
         system = system.replace(complex_valued=True)
     return system, slots, given
 
 
 @partial(jax.jit, static_argnames="slots")
-def _draw(
-    model: BlockModel, slots: int, seed: int, runs: Int[Array, " R"], given: dict[str, Array]
+def _draw(model: BlockModel, slots: int, *run: Any) -> dict[str, Array]:
+    return _runs(pilot_model, model, slots, *run)
+
+
+@lru_cache(maxsize=4)
+def _users(generative: Generative, system: System, slots: int) -> Callable[..., dict[str, Array]]:
+    """A user's model gets the `System` itself, so it compiles for each."""
+    return jax.jit(partial(_runs, generative, system, slots))
+
+
+def _runs(
+    generative: Generative,
+    system: System | BlockModel,
+    slots: int,
+    seed: int,
+    runs: Int[Array, " R"],
+    given: dict[str, Array],
 ) -> dict[str, Array]:
+    model = system.blocks
+
     def one_run(run: Array) -> dict[str, Array]:
         key = jax.random.fold_in(jax.random.key(seed), run)
-        fixed = dict(given)
+        fixed, drawn = dict(given), {}
         if "h" in given:
             fixed["h0"] = given["h0"] + _acquisition_error(model, jax.random.fold_in(key, 2**31))
-        sites = handlers.trace(handlers.seed(pilot_model, key)).get_trace(model, slots, **fixed)
-        drawn = {name: sites[name]["value"] for name in ("h0", "h", "y", "y_idle")}
-        active = [sites[f"q_{k}"]["value"] for k in range(model.devices)]
-        return {**drawn, "q": jnp.stack(active, axis=-1)}
+            if model.phase_noise is not None:
+                turns = traced(draw_phases, jax.random.fold_in(key, 2**31 + 1), model, slots)
+                drawn["phase"] = turns["phase"]["value"]
+                fixed["h"] = given["h"] * jnp.exp(1j * drawn["phase"])[..., None]
+        sites = run_model(generative, key, system, slots, **fixed)
+        drawn |= {name: sites[name]["value"] for name in _ORDER if name in sites}
+        drawn["q"] = activity_of(sites, model.devices)
+        if "h" in given:
+            gaps = jnp.isnan(given["h"]).any(axis=(1, 2))
+            drawn["y"] = jnp.where(gaps, jnp.nan, drawn["y"].T).T
+        if model.pilots is not None:
+            drawn["block"] = drawn.pop("y")
+        types = {"q": jnp.int8, "outlier": jnp.int8, "phase": float}
+        return {name: x.astype(types.get(name, model.dtype)) for name, x in drawn.items()}
 
     # A loop, not vmap: a run's rounding must not depend on the runs beside it.
     return jax.lax.map(one_run, runs)

@@ -55,6 +55,7 @@ class Tracker:
             arrays.
         make_room: for a state that grows. `make_room(state, slots)` runs outside of compiled
             code, and gives an equivalent state that is just large enough for `slots` more steps.
+        supports: the kinds of system that it is right for, which `validate` then tests it on.
     """
 
     init: Callable[[Any], Any]
@@ -62,6 +63,7 @@ class Tracker:
     needs: tuple[str, ...] = ()
     jit: bool = False
     make_room: Callable[[Any, int], Any] | None = None
+    supports: tuple[str, ...] | None = None
 
 
 def bind(function: Callable[..., Any], *arrays: Any, **settings: Any) -> Callable[..., Any]:

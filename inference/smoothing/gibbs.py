@@ -14,10 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
-from numpyro import handlers
 
 from ...models.blocks import BlockModel
 from ...models.model import pilot_model
+from ...models.support.sites import traced
 from ..core.gaussian import Gaussian, acquire, correct, marginals, predict, receive, report
 from ..core.patterns import all_patterns, log_prior
 from ..core.weighing import forecast, log_likelihoods
@@ -89,7 +89,7 @@ def draw_channels(
     key: Array,
 ) -> Inexact[Array, "T K M"]:
     """h given q and all of y: a draw from the model, moved by the smoothed difference of pilots."""
-    sites = handlers.trace(handlers.seed(pilot_model, key)).get_trace(model, len(y), h0=h0, q=q)
+    sites = traced(pilot_model, key, model, len(y), h0=h0, q=q)
     gap = y - sites["y"]["value"]
 
     def smooth(belief: Gaussian, inputs: tuple) -> tuple[Gaussian, Array]:

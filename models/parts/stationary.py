@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Inexact
 
+from ..support.arrays import adjoint
+
 # Roots closer than this to the unit circle count as on it.
 _MARGIN = 1e-12
 
@@ -20,12 +22,10 @@ class InitialLags(NamedTuple):
     stationary: Bool[np.ndarray, " K"]
 
 
-def adjoint(matrices: Inexact[np.ndarray, "*batch a b"]) -> Inexact[np.ndarray, "*batch b a"]:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def covariance_root(cov: Inexact[np.ndarray, "*batch n n"]) -> Inexact[np.ndarray, "*batch n n"]:
     """The Hermitian square root, with negative eigenvalues taken as zero."""
+    if cov.shape[-1] == 1:
+        return np.sqrt(np.maximum(np.real(cov), 0)).astype(cov.dtype)
     values, vectors = np.linalg.eigh(cov)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ adjoint(vectors)
 

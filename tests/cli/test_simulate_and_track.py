@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 import xarray as xr
 
-from pilottrack import inference, models, validation
+from pilottrack import inference, models
 from pilottrack.inference.running import driver
 
 SMALL = "--devices 2 --antennas 3 --slots 7"
@@ -20,8 +20,8 @@ def hold(system, *, gain=1):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Cut five runs of seven slots into several uneven pieces both ways."""
-    monkeypatch.setattr(validation.runs, "_BATCH_BYTES", 1)
-    monkeypatch.setattr(validation.runs, "cores", lambda: 2)
+    monkeypatch.setattr(models.batches, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(models.batches, "cores", lambda: 2)
     monkeypatch.setattr(driver, "_plan", lambda job: (min(job.runs, 2), 3, 2))
 
 
@@ -66,7 +66,7 @@ def test_the_summary_scores_the_estimates(command, small_pieces):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs(command, monkeypatch):
-    monkeypatch.setattr(validation.runs, "_BATCH_BYTES", 2**22)
+    monkeypatch.setattr(models.batches, "_BATCH_BYTES", 2**22)
     Path("mine.py").write_text(HOLD)
 
     def peak(line):

@@ -1,0 +1,98 @@
+"""How channels move: an autoregression for each device, turned by a phase that may walk."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Inexact
+
+from ..blocks import BlockModel, at_slot
+from ..support.arrays import product
+from ..support.sites import supplied
+
+if TYPE_CHECKING:
+    from ..system import System
+
+
+def draw_channels(
+    system: System | BlockModel,
+    slots: int,
+    h0: Inexact[Array, "K M"] | None = None,
+    h: Inexact[Array, "T K M"] | None = None,
+) -> Inexact[Array, "T K M"]:
+    """The channels, as the sites `h0` and `h`, and under phase noise `phase` (T, K).
+
+    They are computed from the standard normal sites `acquisition`, `start`, `drive` and
+    `phase_drive`, in which samplers move well. Whatever is given is used in place of a draw.
+    """
+    model = system.blocks
+    (blocks, rows, columns), K = model.layout, model.devices
+    h0, h = _given("h0", h0), _given("h", h)
+    if h0 is None:
+        white = _white("acquisition", (blocks, K, rows, columns), model)
+        h0 = model.join((model.acquisition_root @ white).swapaxes(0, 1))
+    h0 = jnp.reshape(h0, (K, model.antennas))
+    numpyro.deterministic("h0", h0)
+    if h is None:
+        start = _white("start", (blocks, K, model.lags * rows, columns), model)
+        drive = _white("drive", (slots, blocks, K, rows, columns), model)
+        acquired = model.split(h0).swapaxes(0, 1)
+        h = model.join(channel_path(model, acquired, start, drive).swapaxes(1, 2))
+        if model.phase_noise is not None:
+            h = h * jnp.exp(1j * draw_phases(model, slots))[..., None]
+    h = jnp.reshape(h, (slots, K, model.antennas))
+    numpyro.deterministic("h", h)
+    return h
+
+
+def channel_path(
+    model: BlockModel,
+    h0: Inexact[Array, "G K d m"],
+    start: Inexact[Array, "G K pd m"],
+    drive: Inexact[Array, "T G K d m"],
+) -> Inexact[Array, "T G K d m"]:
+    """The channels of slots 1 to T, a linear function of h0 and of white `start` and `drive`."""
+
+    def advance(past: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, white = inputs
+        h = product(at_slot(model.transition, slot), past).sum(axis=2)
+        h = h + product(at_slot(model.process_root, slot), white)
+        return jnp.concatenate([h[:, :, None], past[:, :, :-1]], axis=2), h
+
+    past = model.initial_gain @ h0 + model.initial_root @ start
+    past = past.reshape(*h0.shape[:2], model.lags, *h0.shape[2:]).astype(model.dtype)
+    return jax.lax.scan(advance, past, (jnp.arange(len(drive)), drive))[1]
+
+
+def draw_phases(model: BlockModel, slots: int) -> Float[Array, "T K"]:
+    """Each device's common phase, which is 0 at the acquisition.
+
+    A fresh phase is the angle of two normals, so that a sampler meets no edge at pi.
+    """
+    law = dist.Normal().expand((2, slots, model.devices)).to_event(3)
+    first, second = jnp.asarray(numpyro.sample("phase_drive", law))
+    fresh = jnp.isinf(jnp.asarray(model.phase_noise))
+    walk = jnp.cumsum(jnp.where(fresh, 0, jnp.asarray(model.phase_noise)) * first, axis=0)
+    phase = jnp.where(fresh, jnp.arctan2(second, first), walk)
+    numpyro.deterministic("phase", phase)
+    return phase
+
+
+def _given(name: str, value: Array | None) -> Array | None:
+    """`value`, or else what a handler supplies, which may be in a real and an imaginary part."""
+    value = supplied(name) if value is None else value
+    if value is None and (real := supplied(f"{name}_real")) is not None:
+        return real + 1j * supplied(f"{name}_imag")
+    return value
+
+
+def _white(name: str, shape: tuple[int, ...], model: BlockModel) -> Array:
+    """A site of unit variance. Samplers move in real space, so a complex value is two reals."""
+    shape = (2, *shape) if model.complex_valued else shape
+    draw = jnp.asarray(numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape))))
+    return (draw[0] + 1j * draw[1]) / math.sqrt(2) if model.complex_valued else draw

@@ -1,0 +1,23 @@
+"""Small pieces of arithmetic that serve NumPy and JAX arrays alike."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+# A NumPy or a JAX array.
+Matrices = TypeVar("Matrices", bound=Any)
+
+
+def adjoint(matrices: Matrices) -> Matrices:
+    """The conjugate transpose of each matrix of a stack (..., a, b)."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def product(left: Any, right: Any) -> Any:
+    """(..., a, b) times (..., b, c). With b = 1 it broadcasts, which XLA fuses."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most`. Equal parts compile once."""
+    return -(-total // -(-total // max(most, 1)))
