@@ -1,6 +1,7 @@
 """The commands, in the order that --help lists them."""
 
 from .fit import fit
+from .parsing import with_shared_parsing
 from .poa import poa
 from .reproduce import reproduce
 from .simulate import simulate
@@ -8,4 +9,7 @@ from .sweep import sweep
 from .track import track
 from .validate import validate
 
-COMMANDS = [validate, simulate, track, fit, reproduce, sweep, poa]
+COMMANDS = [
+    with_shared_parsing(command)
+    for command in (validate, simulate, track, fit, reproduce, sweep, poa)
+]
