@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import os
+import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import platformdirs
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -20,7 +22,17 @@ def _arviz() -> Any:
     # It is slow to import, and 0.23 announces its successor when it is.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:
+            # It notes the day of that announcement in a cache folder, which may be unwritable.
+            from unittest.mock import patch
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch.object(platformdirs, "user_cache_dir", return_value=folder),
+            ):
+                import arviz
     return arviz
 
 

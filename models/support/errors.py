@@ -5,11 +5,10 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Iterable
-from pathlib import Path
 
 import psutil
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+from .limits import memory_left
 
 
 class InputError(ValueError):
@@ -24,12 +23,8 @@ def require_count(name: str, value: object, least: int = 1) -> int:
 
 
 def available_memory() -> int:
-    """Bytes that a job may take, within the container's limit where there is one."""
-    free = psutil.virtual_memory().available
-    try:
-        return min(free, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return free
+    """Bytes that a job may take, within `ulimit` and the limits of a container."""
+    return max(min([psutil.virtual_memory().available, *memory_left()]), 0)
 
 
 def require_memory(size: float, job: str, cure: str) -> None:

@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import jax
 
+from .limits import core_quotas
+
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
@@ -18,9 +20,9 @@ Progress = Callable[[int, int], None]
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
+    """The number of cores that this process may use, within a container's quota."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return min([len(affinity(0)) if affinity else os.cpu_count() or 1, *core_quotas()])
 
 
 def in_parallel(
