@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import os
+import functools
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Annotated, Any
 
-import platformdirs
 import typer
 
+from .cache import compilation_cache
 from .commands import COMMANDS
 from .output import notify
 
@@ -21,8 +21,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        from ..models.support.interrupts import heeding_interrupts
+
+        with heeding_interrupts():
+            command(**arguments)
+
+    return run
+
+
 for command in COMMANDS:
-    app.command()(command)
+    app.command()(_interruptible(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -39,21 +52,21 @@ def _root(
 ) -> None:
     """Track channels on a shared massive-MIMO pilot, and hold trackers against exact posteriors.
 
-    Exit status: 0 done, 1 a check failed, 2 bad input.
+    Exit status: 0 done, 1 a check failed, 2 bad input, 130 interrupted.
     """
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
-    # JAX reads these on import. With them, a repeated command does not compile again.
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", platformdirs.user_cache_dir("pilottrack"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    with warnings.catch_warnings():
+    with compilation_cache(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         # A cache that cannot be written costs time, but changes no result.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             app(args=arguments, prog_name="pilottrack")
+        except MemoryError as error:
+            notify("error", f"Out of memory. Ask for a smaller job. {error}")
+            sys.exit(2)
         except (ValueError, OSError) as error:
             from ..models import InputError
 

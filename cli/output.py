@@ -10,8 +10,9 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
+
+from .progress import Pace, as_bar, as_log
 
 
 def console(stderr: bool = False) -> Console:
@@ -54,19 +55,15 @@ def print_json(result: Any) -> None:
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function of the work done and the work in all. A log gets a line every tenth."""
-    screen = console(stderr=True)
-    if screen.is_terminal:
-        columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
-        with Progress(*columns, console=screen, transient=True) as bar:
-            task = bar.add_task(description, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
-        return
-    said = [0]
+    """Gives a function of the work done and the work in all, which shows the time left."""
+    from ..models.support.interrupts import raise_if_interrupted
 
-    def log(done: int, total: int) -> None:
-        if done < total and 10 * done // total > said[0]:
-            said[0] = 10 * done // total
-            screen.print(f"{description}: {100 * done // total}%")
+    screen, pace = console(stderr=True), Pace()
+    with (as_bar if screen.is_terminal else as_log)(screen, description, pace) as show:
 
-    yield log
+        def progress(done: int, total: int) -> None:
+            raise_if_interrupted()
+            pace.update(done, total)
+            show(done, total)
+
+        yield progress

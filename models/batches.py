@@ -9,10 +9,12 @@ import xarray as xr
 
 from . import System, simulate
 from .simulation import run_bytes
-from .support.errors import require_count
+from .support.errors import InputError, require_count
 from .support.parallel import cores
 
 _BATCH_BYTES = 2**26
+# Runs are numbered below this. Larger numbers name other streams of random numbers.
+_MOST_RUNS = 2**31
 
 
 def simulated_batches(
@@ -26,6 +28,8 @@ def simulated_batches(
 ) -> Iterator[xr.Dataset]:
     """The runs of `simulate(system, slots, runs, seed, **given)`, a few at a time, in order."""
     runs, slots = require_count("runs", runs), require_count("slots", slots)
+    if first_run + runs > _MOST_RUNS:
+        raise InputError(f"A seed gives at most {_MOST_RUNS} independent runs. Ask for fewer.")
     most = min(max(_BATCH_BYTES // run_bytes(system, slots), cores()), most or runs)
     # Equal batches compile once.
     size = -(-runs // -(-runs // most))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..support.errors import InputError
+from ..support.interrupts import heeding_interrupts, raise_if_interrupted
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
@@ -28,15 +29,22 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     require_writable(path)
     target = Path(path).resolve()
     partial = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
+    with heeding_interrupts():
+        try:
+            _create(partial, path)
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            raise_if_interrupted()
+            partial.replace(target)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def _create(partial: Path, path: str | os.PathLike[str]) -> None:
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        partial.parent.mkdir(parents=True, exist_ok=True)
         partial.touch()
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)

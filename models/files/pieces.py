@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..support.errors import require_memory
+from ..support.interrupts import raise_if_interrupted
 from .atomic import atomic_path
 from .saving import check_output, format_of, save
 
@@ -38,6 +39,7 @@ def writing_in_pieces(frame: xr.Dataset, path: str | os.PathLike[str]) -> Iterat
             file = stack.enter_context(h5netcdf.File(partial, "a"))
 
         def write(pieces: Mapping[str, xr.Variable], place: Mapping[str, slice]) -> None:
+            raise_if_interrupted()
             with lock:
                 if not targets:
                     targets.update(_allocate(pieces, frame, path, file))
