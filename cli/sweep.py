@@ -86,7 +86,7 @@ def sweep(
     shared = {"slots": slots, "runs": runs, "seed": seed, "complex": complex_valued or None}
     with progress_bar("Sweeping") as progress:
         result = validation.sweep(
-            output, file=file, scheduler=scheduler, progress=progress, **grid, **work, **shared
+            output, file=file, scheduler=scheduler, fine_progress=progress, **grid, **work, **shared
         )
     table = as_table(result)
     if as_json:

@@ -12,12 +12,14 @@ import xarray as xr
 
 from ...models.files.atomic import atomic_path
 from ...models.support.errors import InputError
+from .fingerprints import OUR_CODE, digest
 
 
 class Checkpoints:
     """Real-valued data sets by name, each saved atomically, all made under the same settings.
 
-    Opening refuses a folder that cannot be written, or whose cells have other settings.
+    Opening refuses a folder that cannot be written, or whose cells have other settings. A cell
+    that other code made, ours or a library's or the `code` given with it, is still to do.
 
     Args:
         folder: where the cells lie. It is made if need be.
@@ -32,16 +34,17 @@ class Checkpoints:
         with atomic_path(record) as partial:
             partial.write_text(text, encoding="utf-8")
 
-    def load(self, name: str) -> xr.Dataset | None:
-        """A finished cell, or None for one that is missing or damaged and so is still to do."""
+    def load(self, name: str, code: str = "") -> xr.Dataset | None:
+        """A finished cell, or None for one that is missing, damaged or stale."""
         try:
-            return xr.load_dataset(self.folder / f"{name}.nc", engine="h5netcdf")
+            cell = xr.load_dataset(self.folder / f"{name}.nc", engine="h5netcdf")
         except (OSError, ValueError, KeyError):
             return None
+        return cell if cell.attrs.pop("code", None) == digest([OUR_CODE, code]) else None
 
-    def save(self, name: str, cell: xr.Dataset) -> None:
+    def save(self, name: str, cell: xr.Dataset, code: str = "") -> None:
         with atomic_path(self.folder / f"{name}.nc") as partial:
-            cell.to_netcdf(partial, engine="h5netcdf")
+            cell.assign_attrs(code=digest([OUR_CODE, code])).to_netcdf(partial, engine="h5netcdf")
 
     def _require_same(self, record: Path, wanted: dict[str, Any]) -> None:
         cure = "Choose another folder, or delete that one to start again."
@@ -52,7 +55,7 @@ class Checkpoints:
         differences = [
             f"{key} was {found.get(key)} and is now {wanted.get(key)}"
             for key in {**found, **wanted}
-            if found.get(key) != wanted.get(key)
+            if key != "version" and found.get(key) != wanted.get(key)
         ]
         if differences:
             raise InputError(

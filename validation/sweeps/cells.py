@@ -3,34 +3,46 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import inspect
 import itertools
-import json
-import secrets
+import threading
 import warnings
+from contextlib import nullcontext
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from ...models import InputError
+from ...models.simulation import run_bytes
+from ...models.support.errors import require_memory
+from ...models.support.parallel import Progress, cores
 from ..price.anarchy import price_of_anarchy
+from ..studies.fingerprints import OUR_CODE, digest, tracker_code
 from ..studies.study import study
 from .settings import Point, Settings
+from .shipping import Parcel, unpacked
 
 _STUDY_RUNS = 100
 _ERRORS = ("nmse", "mse", "reported_mse")
+# What a study holds at once: copies of a run and of jc-kf's covariance, and a number for each run.
+_RUN_COPIES, _COVARIANCE_COPIES, _BYTES_PER_RUN = 3, 4, 48
+# A cell takes every core and counts on the free memory. It also sets what all threads share: the
+# filters of warnings, the number of BLAS threads, and the user's modules.
+_ONE_CELL_AT_A_TIME = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """`tracker` labels `entry`; both are None for the price. `name` is that of the cell's file."""
+    """`tracker` labels `entry`; both are None for the price.
+
+    `name` is that of the cell's file, and `code` is a digest of what `entry` computes.
+    """
 
     point: Point
     tracker: str | None
     entry: Any
     name: str
+    code: str
 
     def __str__(self) -> str:
         where = ", ".join(f"{axis} {value:g}" for axis, value in self.point.items())
@@ -45,18 +57,28 @@ class Outcome(NamedTuple):
 
 
 def cells_of(settings: Settings) -> list[Cell]:
-    jobs: list[tuple[str | None, Any, Any]] = [
-        (label, entry, [label, _code(*entry), settings.beams])
-        for label, entry in settings.trackers.items()
+    jobs: list[tuple[str | None, Any, str]] = [
+        (label, entry, tracker_code(*entry)) for label, entry in settings.trackers.items()
     ]
-    jobs += [(None, None, "price")] * ("price" in settings.measures)
+    jobs += [(None, None, "")] * ("price" in settings.measures)
     cells = []
-    for point, (label, entry, identity) in itertools.product(settings.points(), jobs):
-        digest = hashlib.sha256(json.dumps([point, identity]).encode()).hexdigest()[:16]
-        cells.append(
-            Cell(point, label, entry, f"K{point['devices']}-M{point['antennas']}-{digest}")
-        )
+    for point, (label, entry, code) in itertools.product(settings.points(), jobs):
+        identity = digest([point, "price" if label is None else [label, "", settings.beams]])
+        name = f"K{point['devices']}-M{point['antennas']}-{identity}"
+        cells.append(Cell(point, label, entry, name, code))
     return cells
+
+
+def require_room(cell: Cell, settings: Settings) -> None:
+    """Refuse a cell that this machine could not hold, whatever its tracker."""
+    system, runs = settings.system(cell.point), settings.runs or _STUDY_RUNS
+    covariance = (16 if system.complex_valued else 8) * system.devices**2
+    each = _RUN_COPIES * run_bytes(system, settings.slots) + _COVARIANCE_COPIES * covariance
+    require_memory(
+        min(cores(), runs) * each + _BYTES_PER_RUN * runs,
+        f"{cell}, over {runs} runs of {settings.slots} slots,",
+        "Ask for fewer devices, antennas, slots or runs.",
+    )
 
 
 def shared_settings(settings: Settings) -> dict[str, Any]:
@@ -70,16 +92,24 @@ def shared_settings(settings: Settings) -> dict[str, Any]:
     }
 
 
-def compute(cell: Cell, settings: Settings, shared: dict[str, Any]) -> Outcome:
-    """Work out a cell, here or on a worker. Its warnings are kept with its numbers."""
+def compute(
+    cell: Cell, settings: Settings, code: dict[str, str], progress: Progress | None = None
+) -> Outcome:
+    """Work out a cell, here or on a worker. Its warnings are kept with its numbers.
+
+    `code` is `OUR_CODE` of the process that will save them.
+    """
+    opening = unpacked if isinstance(cell.entry, Parcel) else nullcontext
     try:
-        if shared_settings(settings) != shared:
-            raise InputError(
-                f"A worker has pilottrack {version('pilottrack')}. Give it {shared['version']}."
-            )
-        with warnings.catch_warnings(record=True) as caught:
+        with _ONE_CELL_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            numbers = _price(cell, settings) if cell.tracker is None else _study(cell, settings)
+            _compare(code)
+            require_room(cell, settings)
+            if cell.tracker is None:
+                numbers = _price(cell, settings, progress)
+            else:
+                with opening(cell.entry) as entry:
+                    numbers = _study(cell, entry, settings, progress)
     except Exception as error:  # Whatever one cell raises, the others go on.
         return failed(error)
     said = dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning)
@@ -91,38 +121,37 @@ def failed(error: BaseException) -> Outcome:
     return Outcome(None, f"{kind}{error}")
 
 
-def _study(cell: Cell, settings: Settings) -> xr.Dataset:
+def _compare(code: dict[str, str]) -> None:
+    if code["pilottrack"] != OUR_CODE["pilottrack"]:
+        raise InputError(
+            "A worker's source of pilottrack is not this one. Install the same on every machine, "
+            "and restart the workers."
+        )
+    for name, ours in OUR_CODE.items():
+        if ours != code[name]:
+            warnings.warn(f"The worker had {name} {ours}, not {code[name]}.", stacklevel=2)
+
+
+def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None) -> xr.Dataset:
     result = study(
         settings.system(cell.point),
-        {"only": cell.entry},
+        {"only": entry},
         settings.slots,
         settings.runs or _STUDY_RUNS,
         settings.seed,
         beams=settings.beams,
+        progress=progress,
     ).isel(tracker=0, drop=True)
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]
     steady = {name: result[f"steady_{name}"] for name in names if f"steady_{name}" in result}
     return xr.Dataset(steady)
 
 
-def _price(cell: Cell, settings: Settings) -> xr.Dataset:
+def _price(cell: Cell, settings: Settings, progress: Progress | None) -> xr.Dataset:
     system = settings.system(cell.point)
-    last = price_of_anarchy(system, settings.slots, settings.runs, settings.seed).isel(slot=-1)
+    price = price_of_anarchy(
+        system, settings.slots, settings.runs, settings.seed, progress=progress
+    )
+    last = price.isel(slot=-1)
     names = [f"{name}{end}" for name in ("lower", "upper") for end in ("", "_error")]
     return xr.Dataset({f"price_{name}": last[name].item() for name in names})
-
-
-def _code(tracker: Any, options: dict[str, Any]) -> str:
-    """What must be unchanged for a user's tracker to reuse a cell: the text of its module."""
-    if isinstance(tracker, str):
-        return ""
-    try:
-        json.dumps(options)  # A label spells out only plain values in full.
-        if not getattr(tracker, "__closure__", None):
-            return inspect.getsource(tracker) + inspect.getsource(
-                inspect.getmodule(tracker) or tracker
-            )
-    except (OSError, TypeError):
-        pass
-    # Its text does not tell what it computes, so its cells are never reused.
-    return secrets.token_hex(8)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 
 from ...models import InputError
 from .cells import Cell, Outcome, failed
+from .shipping import pack
 
 _CONNECTION_SECONDS = 10
 
@@ -35,7 +37,16 @@ def on_cluster(
                 f"The scheduler has no workers, so the sweep waits. Run `dask worker {scheduler}`.",
                 stacklevel=3,
             )
-        futures = {client.submit(work, cell, pure=False): cell for cell in cells}
+        futures, parcels = {}, {}
+        for cell in cells:
+            try:
+                if cell.tracker not in parcels:
+                    parcels[cell.tracker] = pack(cell.entry)
+            except Exception as error:  # Pickling the user's objects may raise anything.
+                yield cell, failed(error)
+                continue
+            packed = dataclasses.replace(cell, entry=parcels[cell.tracker])
+            futures[client.submit(work, packed, pure=False)] = cell
         for future in as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()

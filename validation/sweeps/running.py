@@ -17,10 +17,13 @@ from ...models import save
 from ...models.support.parallel import Progress
 from ..reports.pages import write_csv
 from ..studies.checkpoints import Checkpoints
-from .cells import Cell, Outcome, cells_of, compute, shared_settings
+from ..studies.fingerprints import OUR_CODE
+from .cells import Cell, Outcome, cells_of, compute, require_room, shared_settings
 from .cluster import on_cluster
 from .results import as_table, assemble, draw_plots
 from .settings import make_settings, read_toml
+
+_STEPS_IN_A_CELL = 10**9
 
 
 def sweep(
@@ -29,20 +32,24 @@ def sweep(
     file: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    fine_progress: Progress | None = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Study the paper's system at every combination of the settings.
 
     Args:
         folder: gets `sweep.nc`, `sweep.csv`, plots, and each cell as it finishes, so that a
-            second call does only the rest. None keeps nothing.
+            second call does only the rest, and the cells whose code has changed. None keeps
+            nothing.
         file: a TOML file of settings. Keywords override it.
         scheduler: the address of a Dask scheduler. None runs here.
         progress: called with the cells done and the cells in all.
+        fine_progress: the same in a far smaller unit, and also during a cell that runs here.
         settings: one value or a list for each of `devices`, `antennas`, `rho`, `activity`,
             `noise`, `trackers`, `measures` ("error", "rate", "price") and `beams`; and one
             `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
-            as "mht(hypotheses=8)", or your own function of the system.
+            as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
+            dict from labels, as in `study`.
 
     Returns:
         Along an axis for each setting: `nmse`, `mse`, `reported_mse` and `rate`, as in `study`
@@ -53,15 +60,25 @@ def sweep(
     """
     plan = make_settings({} if file is None else read_toml(file), settings)
     shared, cells = shared_settings(plan), cells_of(plan)
+    # Only the workers know how much memory they have.
+    for cell in () if scheduler else cells:
+        require_room(cell, plan)
     store = None if folder is None else Checkpoints(Path(folder) / "cells", shared)
-    saved = {} if store is None else {cell.name: store.load(cell.name) for cell in cells}
+    saved = {} if store is None else {x.name: store.load(x.name, x.code) for x in cells}
     outcomes = {name: Outcome(numbers) for name, numbers in saved.items() if numbers is not None}
     rest = [cell for cell in cells if cell.name not in outcomes]
 
+    def within_cell(done: int, total: int) -> None:
+        if fine_progress is not None:
+            steps = _STEPS_IN_A_CELL * len(outcomes) + _STEPS_IN_A_CELL * done // total
+            fine_progress(steps, _STEPS_IN_A_CELL * len(cells))
+
     # A tracker travels with its own cells, so one that a worker cannot import fails alone.
-    work = partial(compute, settings=dataclasses.replace(plan, trackers={}), shared=shared)
+    work = partial(compute, settings=dataclasses.replace(plan, trackers={}), code=OUR_CODE)
     finishing: Generator[tuple[Cell, Outcome]] = (
-        on_cluster(work, rest, scheduler) if scheduler and rest else ((x, work(x)) for x in rest)
+        on_cluster(work, rest, scheduler)
+        if scheduler and rest
+        else ((cell, work(cell, progress=within_cell)) for cell in rest)
     )
     with closing(finishing):
         for cell, outcome in finishing:
@@ -69,7 +86,8 @@ def sweep(
             if outcome.numbers is None:
                 warnings.warn(f"{cell} failed: {outcome.failure}", stacklevel=2)
             elif store is not None:
-                store.save(cell.name, outcome.numbers)
+                store.save(cell.name, outcome.numbers, cell.code)
+            within_cell(0, 1)
             if progress is not None:
                 progress(len(outcomes), len(cells))
 

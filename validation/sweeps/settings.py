@@ -157,6 +157,8 @@ def _key(word: str) -> str:
 
 def listed(name: str, value: Any) -> list[Any]:
     """One value or many, as a list. Text is split at commas, but not inside parentheses."""
+    if isinstance(value, Mapping):
+        raise InputError(f"{name} cannot be a dict. Give one value or a list.")
     values = []
     for item in value if isinstance(value, Iterable) and not isinstance(value, str) else [value]:
         words = re.split(r",(?![^(]*\))", item) if isinstance(item, str) else None
@@ -191,7 +193,13 @@ def _chosen(kind: str, value: Any, known: tuple[str, ...]) -> list[str]:
 def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
     """Each tracker with its options, by label. Options are written as in mht(hypotheses=8)."""
     trackers: dict[str, tuple[TrackerLike, dict[str, Any]]] = {}
-    for entry in listed("trackers", value):
+    if isinstance(value, Mapping):
+        entries = [(str(label), entry) for label, entry in value.items()]
+    else:
+        # A tracker that is built, or paired with its options, is a tuple too.
+        single = hasattr(value, "step") or split_entry(value)[0] is not value
+        entries = [("", entry) for entry in ([value] if single else listed("trackers", value))]
+    for given, entry in listed("trackers", entries):
         tracker, options = split_entry(entry)
         if not (callable(tracker) or isinstance(tracker, tuple) or hasattr(tracker, "step")):
             name, inline = split_options(str(tracker))
@@ -200,7 +208,8 @@ def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
                 raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, known)}")
             check_options(tracker, options)
         spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
-        label, found = tracker_name(tracker) + f"({spelled})" * bool(options), (tracker, options)
+        label = given or tracker_name(tracker) + f"({spelled})" * bool(options)
+        found = (tracker, options)
         if trackers.setdefault(label, found) != found:
-            raise InputError(f"Two trackers are called {label!r}. Rename one.")
+            raise InputError(f"Two trackers are called {label!r}. Give a dict from labels.")
     return trackers
