@@ -39,9 +39,14 @@ def reproduce(
         tables = {"claims": claims.to_dict("records"), "nmse": nmse.to_dict("records")}
         print_json({**tables, "report": report, "quick": quick, "seed": seed})
         return
-    columns = ["setting", "claim", "paper", "ours", "verdict"]
+    columns = ["claim", "paper", "ours", "verdict"]
     for topic, rows in claims.groupby("topic", sort=False):
         console().print(topic, style="bold")
-        print_table(columns, rows[columns].to_numpy().tolist())
+        told = rows.assign(
+            claim=rows["claim"] + "\n" + rows["setting"],
+            ours=rows["ours"].str.replace(" | ", "\n"),
+            verdict=rows["verdict"] + "\n" + rows["reason"],
+        )
+        print_table(columns, told[columns].to_numpy().tolist())
     tally = "; ".join(f"{name}: {n}" for name, n in claims["verdict"].value_counts().items())
     console().print(f"{len(claims)} claims. {tally}.\nReport: {report}", soft_wrap=True)

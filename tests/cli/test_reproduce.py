@@ -9,6 +9,8 @@ from pilottrack import cli, inference, models, validation
 from pilottrack.validation.paper import experiments, reproduction, verdicts
 from pilottrack.validation.paper.claims import all_claims
 from pilottrack.validation.paper.results import Quantity, Results
+from pilottrack.validation.paper.verdicts import BETTER, CONTRADICTED, HOLDS, UNDECIDABLE
+from pilottrack.validation.studies.fingerprints import OUR_CODE
 
 
 def run(*arguments):
@@ -24,7 +26,7 @@ def planted_cell(experiment, runs, seed, first_run, pdaf=1.5):
     levels = np.array([{"jc-kf": 1, "pdaf": pdaf}.get(name, 2) for name in trackers])
     mse = 3 * levels[:, None] * rng.normal(1, 0.01, (len(trackers), experiment.slots))
     cell = xr.Dataset({"mse": (("tracker", "slot"), mse)}, {"tracker": trackers}, {"runs": runs})
-    shares = ("count_bias", "discarded", "false_collisions", "missed_collisions")
+    shares = ("count_bias", "count_error", "discarded", "false_collisions", "missed_collisions")
     cell = cell.assign(sampled_mse=cell["mse"], **dict.fromkeys(shares, rng.uniform(0, 0.01)))
     beams = list(experiment.beams)
     return cell.assign(rate=(1 / cell["mse"]).expand_dims(beam=beams)) if beams else cell
@@ -47,10 +49,12 @@ def test_an_interrupted_run_goes_on_and_writes_everything(tmp_path, monkeypatch,
     assert "50%" in said.err
     claims = pd.read_csv(tmp_path / "claims.csv")
     assert [row["verdict"] for row in json.loads(said.out)["claims"]] == list(claims["verdict"])
+    assert {"topic", "setting", "claim", "paper", "ours", "verdict"} <= set(claims)
+    assert claims["claim"].is_unique
 
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert report.count("data:image/png") == 11
-    assert report.count(">does not hold<") == sum(claims["verdict"] == "does not hold") > 0
+    assert report.count(">contradicted<") == sum(claims["verdict"] == "contradicted") > 0
     for suffix in ("png", "pdf", "csv"):
         assert len(list(tmp_path.glob(f"[01][0-9]-*.{suffix}"))) == 11
     curve = pd.read_csv(tmp_path / "04-nmse-uncoordinated-K6-M256.csv").query("tracker == 'pdaf'")
@@ -61,6 +65,10 @@ def test_an_interrupted_run_goes_on_and_writes_everything(tmp_path, monkeypatch,
     monkeypatch.setattr(reproduction, "PANELS", ())
     assert run("-o", tmp_path) == 0
     assert "PDAF is best" in capsys.readouterr().out
+    once = len(made)
+    monkeypatch.setitem(OUR_CODE, "pilottrack", "edited")
+    experiments.run_experiments(tmp_path / "cells", quick=True, seed=0)
+    assert len(made) == 2 * once
     assert run("-o", tmp_path, "--seed", 1) == 2
     assert "seed was 0 and is now 1" in capsys.readouterr().err
 
@@ -72,18 +80,40 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
     assert run("-o", tmp_path / "new", "--seed", -1) == 2
 
 
-@pytest.mark.parametrize(
-    ("pdaf", "best", "value"),
-    [(1.5, "holds", "holds"), (1.7, "holds", "does not hold"), (2.2, *["does not hold"] * 2)],
-)
-def test_verdicts_follow_the_numbers(pdaf, best, value):
+def planted_claims(pdaf):
     cells = {
         e: xr.concat([planted_cell(e, 1, 0, batch, pdaf) for batch in range(4)], "batch")
         for e in experiments.EXPERIMENTS
     }
-    claims = all_claims(Results(cells))["Uncoordinated trackers (NMSE)"]
-    found = {claim.claim: claim.verdict for claim in claims if claim.setting == "K=6, M=16"}
-    assert (found["PDAF is best"], found["PDAF's NMSE"]) == (best, value)
+    return {claim.claim: claim for some in all_claims(Results(cells)).values() for claim in some}
+
+
+@pytest.mark.parametrize(
+    ("pdaf", "best", "value", "price"),
+    [
+        (1.3, HOLDS, CONTRADICTED, BETTER),
+        (1.5, HOLDS, HOLDS, HOLDS),
+        (1.58, HOLDS, UNDECIDABLE, CONTRADICTED),
+        (2.2, CONTRADICTED, CONTRADICTED, CONTRADICTED),
+    ],
+)
+def test_verdicts_follow_the_numbers(pdaf, best, value, price):
+    claims = planted_claims(pdaf)
+    names = ("PDAF is best", "PDAF's NMSE", "The price of anarchy over the coordinated MMSE")
+    assert [claims[name].evidence[0].verdict for name in names] == [best, value, price]
+    # With 256 antennas the paper says 1.1, and one setting is enough to contradict a claim.
+    assert claims["PDAF's NMSE"].verdict == CONTRADICTED
+
+
+def test_our_own_choices_never_count_against_the_paper():
+    claims = planted_claims(1.5)
+    for name in (
+        "The ergodic tracker is poor",
+        "The robust beam is too complex to design",
+        "The uncoordinated trackers are all poor, with no significant gap",
+    ):
+        assert claims[name].verdict == UNDECIDABLE
+        assert claims[name].reason
 
 
 def test_a_comparison_is_paired_and_left_open_within_its_error():
@@ -92,13 +122,13 @@ def test_a_comparison_is_paired_and_left_open_within_its_error():
     c = Quantity("c", b.batches + own - own.mean())
 
     def verdict(checks):
-        return verdicts.judge("", "", "", checks).verdict
+        return verdicts.verdict_of(checks)
 
     assert verdict(verdicts.below([a], [b])) == "holds"
-    assert verdict(verdicts.below([b], [a, c])) == "does not hold"
+    assert verdict(verdicts.below([b], [a, c])) == "contradicted"
     assert verdict(verdicts.below([a], [b, c])) == "undecided"
     assert verdict(verdicts.within([a], [b], 0.1)) == "holds"
-    assert verdict(verdicts.within([a], [b], 0.001)) == "does not hold"
+    assert verdict(verdicts.within([a], [b], 0.001)) == "contradicted"
     assert verdict(verdicts.about(a, 5.0)) == "undecided"
 
 
@@ -108,12 +138,15 @@ def test_batches_give_the_study_of_their_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(experiments, "_RUNS_BETWEEN_BATCHES", 4)
     results = Results(experiments.run_experiments(tmp_path, quick=True, seed=3))
     system = models.paper_system(2, 3)
-    whole = validation.study(system, "pdaf-discard", runs=32, seed=3, beams="mrt").squeeze()
+    papers = ("pdaf-discard", {"threshold": 2})
+    whole = validation.study(system, papers, runs=32, seed=3, beams="mrt").squeeze()
     for name in ("nmse", "rate"):
         value, error = getattr(results, name)("pdaf-discard", (2, 3)).measured
         assert value == pytest.approx(whole[f"steady_{name}"].item())
         assert 0.4 < error / whole[f"steady_{name}_error"] < 2
     # A discarded slot is one that the tracker gives no likelihood.
-    estimates = inference.track(models.simulate(system, runs=32, seed=3), "pdaf-discard")
+    estimates = inference.track(
+        models.simulate(system, runs=32, seed=3), "pdaf-discard", threshold=2
+    )
     discarded = results.cells[small]["discarded"].mean()
     assert discarded == pytest.approx((estimates["log_lik"] == 0).mean().item())

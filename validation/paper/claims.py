@@ -1,8 +1,8 @@
-"""Every claim of the paper's section VII, in its order, with what would have to be true."""
+"""Each claim of the paper's section VII, once and in order, with what would have to be true."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -11,31 +11,43 @@ from ...models import InputError, paper_system
 from .experiments import BEAM_SLOTS, COORDINATED, DISCARDING, SLOTS, UNCOORDINATED
 from .results import SETTINGS, Quantity, Results, Setting, describe
 from .verdicts import (
-    FAILS,
+    BETTER,
+    CONTRADICTED,
     HALF_DIGIT,
     HOLDS,
     NOT_MEASURED,
     SIMILAR,
     SLIGHT,
+    UNDECIDABLE,
     Check,
     Claim,
     about,
     at_least,
     at_most,
     below,
+    exceeded,
     judge,
+    noting,
+    our_choice,
+    showing,
+    verdict_of,
     within,
 )
 
 _LEAST_SQUARES = ("hard-ls", "soft-ls")
 _BUT_ML = tuple(name for name in UNCOORDINATED if name != "ml")
+# PDAF's NMSE as the paper gives it, by the number of antennas.
+_PRINTED = {16: 1.5, 256: 1.1}
+_ERGODIC = "The paper only cites this tracker, and ours is a reconstruction."
+_ROUNDED = "The paper may have rounded the count of senders, which misses fewer collisions."
+_MHT = "Ours is the corrected MHT. With the start that the paper prints, MHT is GNN."
 
 
 class _At:
     """The steady-state figures of one setting."""
 
     def __init__(self, results: Results, setting: Setting) -> None:
-        self.results, self.setting = results, setting
+        self.results, self.setting, self.antennas = results, setting, setting[1]
 
     def nmse(self, *trackers: str, kind: str = "mse") -> list[Quantity]:
         return [self.results.nmse(name, self.setting, kind=kind) for name in trackers]
@@ -43,149 +55,241 @@ class _At:
     def rate(self, *trackers: str) -> list[Quantity]:
         return [self.results.rate(name, self.setting) for name in trackers]
 
-    def share(self, name: str, label: str) -> Quantity:
+    def count(self, name: str) -> Quantity:
+        """A figure of the estimated number of senders."""
+        label = {
+            "count_bias": "mean error of the count",
+            "count_error": "standard deviation of that error",
+            "discarded": "share of slots discarded",
+            "false_collisions": "share with a false collision",
+            "missed_collisions": "share with a missed collision",
+        }[name]
         return Quantity(label, self.results.cells_of("pdaf-discard", self.setting)[name].values)
 
-    def only_predicts(self, tracker: str) -> list[Check]:
-        """Its error is that of dead reckoning from h0, which has a closed form."""
+    def over_prediction(self, tracker: str) -> Quantity:
+        """Its error over that of dead reckoning from h0, which has a closed form."""
         rho = paper_system().transition
-        blind = self.setting[1] * (1 - rho ** (2 * np.arange(1, SLOTS + 1)))
+        blind = self.antennas * (1 - rho ** (2 * np.arange(1, SLOTS + 1)))
         error = self.results.cells_of(tracker, self.setting)["mse"].sel(tracker=tracker).values
-        label = f"MSE of {tracker} / MSE of prediction"
-        ratio = Quantity(label, error.mean(axis=1) / blind.mean())
+        return Quantity(f"MSE of {tracker} / MSE of prediction", error.mean(axis=1) / blind.mean())
+
+    def only_predicts(self, tracker: str) -> list[Check]:
+        ratio = self.over_prediction(tracker)
         return at_least(ratio, 1 - SIMILAR) + at_most(ratio, 1 + SIMILAR)
 
-    def says(self, claim: str, paper: str, *checks: list[Check]) -> Claim:
-        return judge(describe(self.setting), claim, paper, *checks)
+
+def _claim(
+    text: str, where: Iterable[_At], checks: Callable[[_At], list[Check]], paper: str = ""
+) -> Claim:
+    return judge(text, {describe(at.setting): checks(at) for at in where}, paper)
+
+
+def _word(word: str, checks: list[Check]) -> list[Check]:
+    return our_choice(f'It fails only by our reading of "{word}".', checks)
+
+
+def _slightly_below(lower: list[Quantity], upper: list[Quantity], word: str) -> list[Check]:
+    reason = f'The order is as claimed. The gap is over {SLIGHT:.0%}, our reading of "{word}".'
+    return below(lower, upper) + our_choice(reason, within(lower, upper, SLIGHT))
 
 
 def all_claims(results: Results) -> dict[str, list[Claim]]:
     """The claims by topic."""
-    small, large, pair_small, pair_large = (_At(results, setting) for setting in SETTINGS)
+    settings = [_At(results, setting) for setting in SETTINGS]
+    six, two = settings[:2], settings[2:]
     return {
-        "Coordinated trackers (NMSE)": list(_coordinated((small, large), (pair_small, pair_large))),
-        "Uncoordinated trackers (NMSE)": list(_uncoordinated(small, large)),
-        "Discarding collisions (NMSE)": list(_discarding((small, large), pair_small, pair_large)),
-        "Data rates (bit/s/Hz)": [*_coordinated_rates(small, large), *_other_rates(small, large)],
+        "Coordinated trackers (NMSE)": list(_coordinated(six, two)),
+        "Uncoordinated trackers (NMSE)": list(_uncoordinated(six)),
+        "Discarding collisions (NMSE)": list(_discarding(six, two)),
+        "Data rates (bit/s/Hz)": [*_coordinated_rates(six), *_other_rates(six)],
     }
 
 
-def _coordinated(six: tuple[_At, _At], two: tuple[_At, _At]) -> Iterator[Claim]:
-    for at in six:
+def _coordinated(six: list[_At], two: list[_At]) -> Iterator[Claim]:
+    def joint_is_best(at: _At) -> list[Check]:
         # The usual estimator of the error assumes this claim, so it is held to the plain one.
         joint, *others = at.nmse(*COORDINATED, kind="sampled_mse")
-        yield at.says("JC-KF is best", "1", about(joint, 1), below([joint], others))
-        bp, ci = at.nmse("bp-kf"), at.nmse("ci-kf")
-        yield at.says("BP-KF beats CI-KF", "", below(bp, ci))
-        yield at.says("BP-KF's lead over CI-KF is slight", "", within(bp, ci, SLIGHT))
-        yield at.says("CI-KF only predicts", "", at.only_predicts("ci-kf"))
-        yield at.says(
-            "The ergodic tracker is poor", "", below(bp + ci, at.nmse("ergodic"), SIMILAR)
-        )
-    for at in two:
-        yield at.says("CI-KF beats BP-KF", "", below(at.nmse("ci-kf"), at.nmse("bp-kf")))
+        return about(joint, 1) + below([joint], others)
+
+    yield _claim("JC-KF is best", six, joint_is_best, "1")
+    yield _claim(
+        "With six devices, BP-KF is slightly better than CI-KF",
+        six,
+        lambda at: _slightly_below(at.nmse("bp-kf"), at.nmse("ci-kf"), "slightly"),
+    )
+    yield _claim("CI-KF only predicts", six, lambda at: at.only_predicts("ci-kf"))
+    misprint = "Our BP-KF corrects a misprint in the prediction. The paper shows no figure of this."
+    yield _claim(
+        "CI-KF beats BP-KF",
+        two,
+        lambda at: noting(misprint, below(at.nmse("ci-kf"), at.nmse("bp-kf"))),
+    )
+    yield _claim(
+        "The ergodic tracker is poor",
+        six,
+        lambda at: our_choice(
+            _ERGODIC, below(at.nmse("bp-kf", "ci-kf"), at.nmse("ergodic"), SIMILAR)
+        ),
+    )
 
 
-def _uncoordinated(small: _At, large: _At) -> Iterator[Claim]:
-    yield _optimal_is_impractical(small.setting)
-    for at, printed in ((small, 1.5), (large, 1.1)):
-        pdaf, *others = at.nmse(*UNCOORDINATED)
-        yield at.says("PDAF is best", "", below([pdaf], others))
-        yield at.says("PDAF's NMSE", f"about {printed}", about(pdaf, printed))
-        best = min(pdaf, *others, key=lambda quantity: quantity.measured.value)
-        price = Quantity(f"{best.label}'s excess", best.batches - 1)
-        yield at.says(
-            "The price of anarchy over the coordinated MMSE",
-            f"at most {printed - 1:.1f}",
-            at_most(price, printed - 1 + HALF_DIGIT),
+def _uncoordinated(six: list[_At]) -> Iterator[Claim]:
+    small, large = six
+
+    def price(at: _At) -> list[Check]:
+        best = min(at.nmse(*UNCOORDINATED), key=lambda quantity: quantity.measured.value)
+        excess = Quantity(f"{best.label}'s excess", best.batches - 1)
+        bound = _PRINTED[at.antennas] - 1
+        reason = f"At M={at.antennas}, {best.label} shows that the price is lower still."
+        return at_most(excess, bound + HALF_DIGIT) + exceeded(
+            reason, at_most(excess, bound - HALF_DIGIT)
         )
+
+    def beat_least_squares(at: _At) -> list[Check]:
+        ahead = at.nmse("mht", "gnn", *["ml"] * (at is small))
+        return _slightly_below(ahead, at.nmse(*_LEAST_SQUARES), "slightly")
+
+    yield _claim("The optimal tracker is impractical", [small], _optimal_is_impractical)
+    yield _claim(
+        "PDAF is best",
+        six,
+        lambda at: _pdaf_wins(lambda other: below(at.nmse("pdaf"), at.nmse(other))),
+    )
+    yield _claim(
+        "PDAF's NMSE",
+        six,
+        lambda at: about(*at.nmse("pdaf"), _PRINTED[at.antennas]),
+        "about 1.5; about 1.1",
+    )
+    yield _claim(
+        "The price of anarchy over the coordinated MMSE", six, price, "at most 0.5; at most 0.1"
+    )
     falls = [
-        Quantity(f"{few.label} falls by", 1 - many.batches / few.batches)
+        check
         for few, many in zip(small.nmse(*UNCOORDINATED), large.nmse(*UNCOORDINATED), strict=True)
+        for fall in [Quantity(f"{few.label} falls by", 1 - many.batches / few.batches)]
+        for check in at_least(fall, 0) + _word("considerably", at_least(fall, SIMILAR))
     ]
-    claim = "Every tracker's NMSE is a considerable share smaller at M=256 than at M=16"
-    yield judge("K=6", claim, "", *(at_least(fall, SIMILAR) for fall in falls))
-    ahead, behind = small.nmse("mht", "gnn", "ml"), small.nmse(*_LEAST_SQUARES)
-    yield small.says("MHT, GNN and ML beat soft and hard LS", "", below(ahead, behind))
-    yield small.says("Their lead over LS is slight", "", within(ahead, behind, SLIGHT))
-    ahead, behind = large.nmse("mht", "gnn"), large.nmse(*_LEAST_SQUARES)
-    yield large.says("MHT and GNN beat soft and hard LS", "", below(ahead, behind))
-    yield large.says("Their lead over LS is slight", "", within(ahead, behind, SLIGHT))
-    yield large.says("ML is worst", "", below(large.nmse(*_BUT_ML), large.nmse("ml")))
+    yield judge("Every tracker's NMSE is considerably smaller at M=256 than at 16", {"K=6": falls})
+    yield _claim(
+        "MHT and GNN, and ML at M=16, are slightly better than LS", six, beat_least_squares
+    )
+    yield _claim("ML is worst", [large], lambda at: below(at.nmse(*_BUT_ML), at.nmse("ml")))
 
 
-def _optimal_is_impractical(setting: Setting) -> Claim:
+def _pdaf_wins(against: Callable[[str], list[Check]]) -> list[Check]:
+    return [x for name in UNCOORDINATED[1:] for x in noting(_MHT * (name == "mht"), against(name))]
+
+
+def _optimal_is_impractical(at: _At) -> list[Check]:
     try:
-        make_tracker("optimal", paper_system(*setting), slots=SLOTS)
-        ours, verdict = "it fits in memory", FAILS
+        make_tracker("optimal", paper_system(*at.setting), slots=SLOTS)
     except InputError:
-        ours, verdict = f"its 2^{setting[0] * SLOTS} histories do not fit in memory", HOLDS
-    return Claim(describe(setting), "The optimal tracker is impractical", "", ours, verdict)
+        return [Check((f"its 2^{at.setting[0] * SLOTS} histories do not fit in memory",), HOLDS)]
+    return [Check(("it fits in memory",), CONTRADICTED)]
 
 
-def _discarding(six: tuple[_At, _At], small: _At, large: _At) -> Iterator[Claim]:
-    for at in six:
-        yield at.says("Discarding leaves only prediction", "", at.only_predicts("gnn-discard"))
-    yield small.says("CI-KF's NMSE", "1.2", about(small.nmse("ci-kf")[0], 1.2))
-    counted = "an operation count for dense matrices: (KM)^3 against K M^3"
-    yield Claim("K=2", "CI-KF is cheaper than JC-KF", "4 times", counted, NOT_MEASURED)
-    false = "share with a false collision"
-    yield small.says(
-        "The estimated number of senders finds many false collisions",
-        "",
-        at_least(small.share("false_collisions", false), SIMILAR),
+def _discarding(six: list[_At], two: list[_At]) -> Iterator[Claim]:
+    small, large = two
+
+    def mistakes(at: _At) -> list[Check]:
+        names = ("count_bias", "count_error", "false_collisions", "missed_collisions")
+        return showing(*map(at.count, names))
+
+    def overestimates(at: _At) -> list[Check]:
+        false = at.count("false_collisions")
+        # An error of half a sender is what makes the nearest whole number wrong.
+        wrong = _word("inaccurate", at_least(at.count("count_error"), 0.5))
+        return mistakes(at) + wrong + at_least(false, 0) + _word("many", at_least(false, SIMILAR))
+
+    def mostly_predict(at: _At) -> list[Check]:
+        errors, discarded = [at.over_prediction(x) for x in DISCARDING], at.count("discarded")
+        gain = verdict_of(x for error in errors for x in at_most(error, 1)) == HOLDS
+        reason = "They use most slots" + ", and do better than prediction" * gain + "."
+        mostly = noting(reason, at_least(discarded, 0.5), BETTER if gain else CONTRADICTED)
+        return showing(*errors) + mostly
+
+    def like_coordinated(at: _At) -> list[Check]:
+        blind = at.nmse(*DISCARDING)
+        near = our_choice(_ROUNDED, [x for tracker in blind for x in about(tracker, 1.2)])
+        return _word("similar", within(blind, at.nmse("ci-kf"), SIMILAR)) + near
+
+    def price(at: _At) -> list[Check]:
+        best = min(at.nmse(*DISCARDING), key=lambda quantity: quantity.measured.value)
+        told = at.nmse("ci-kf")[0]
+        return about(Quantity(f"{best.label} minus ci-kf", best.batches - told.batches), 0)
+
+    yield _claim(
+        "Discarding leaves only prediction", six, lambda at: at.only_predicts("gnn-discard")
     )
-    bias = small.share("count_bias", "estimated minus true senders")
-    yield small.says("It overestimates that number", "", at_least(bias, HALF_DIGIT))
-    discarded = small.share("discarded", "share of slots discarded")
-    yield small.says("So the trackers mostly predict", "", at_least(discarded, 0.5))
-    yield large.says(
-        "The estimated number of senders is very accurate",
-        "",
-        at_most(large.share("false_collisions", false), SIMILAR / 2),
-        at_most(large.share("missed_collisions", "share with a missed collision"), SIMILAR / 2),
+    yield _claim("CI-KF's NMSE", [small], lambda at: about(*at.nmse("ci-kf"), 1.2), "1.2")
+    counted = Check(("an operation count for dense matrices: (KM)^3 against K M^3",), NOT_MEASURED)
+    yield judge("CI-KF is cheaper than JC-KF", {"K=2": [counted]}, "4 times")
+    yield _claim(
+        "The count of senders is inaccurate, and finds many false collisions",
+        [small],
+        overestimates,
     )
-    blind, told = large.nmse(*DISCARDING), large.nmse("ci-kf")
-    yield large.says("PDAF, MHT and GNN are similar to CI-KF", "", within(blind, told, SIMILAR))
-    yield large.says("Their NMSE", "about 1.2", *(about(tracker, 1.2) for tracker in blind))
-    price = Quantity("pdaf-discard minus ci-kf", blind[0].batches - told[0].batches)
-    yield large.says("The price of anarchy when discarding", "0", about(price, 0))
+    yield _claim("So the trackers only predict most of the time", [small], mostly_predict)
+    yield _claim(
+        "The count of senders is very accurate",
+        [large],
+        lambda at: mistakes(at) + _word("very accurate", at_most(at.count("count_error"), 0.5)),
+    )
+    yield _claim("PDAF, MHT and GNN are similar to CI-KF", [large], like_coordinated, "about 1.2")
+    yield _claim("The price of anarchy when discarding", [large], price, "0")
 
 
-def _coordinated_rates(small: _At, large: _At) -> Iterator[Claim]:
-    for at in (small, large):
-        joint, bp, ci = at.rate("jc-kf"), at.rate("bp-kf"), at.rate("ci-kf")
-        yield at.says("JC-KF greatly beats BP-KF and CI-KF", "", below(bp + ci, joint, SIMILAR))
-        yield at.says("CI-KF does dead reckoning", "", at.only_predicts("ci-kf"))
-        yield at.says("BP-KF beats CI-KF", "", below(ci, bp))
-        yield at.says("BP-KF's gain over CI-KF is hardly noteworthy", "", within(bp, ci, SLIGHT))
-    yield small.says(
-        "The ergodic tracker is similar to CI-KF and BP-KF",
-        "",
-        within(small.rate("ergodic"), small.rate("ci-kf", "bp-kf"), SIMILAR),
+def _coordinated_rates(six: list[_At]) -> Iterator[Claim]:
+    def joint_wins(at: _At) -> list[Check]:
+        others, joint = at.rate("bp-kf", "ci-kf"), at.rate("jc-kf")
+        return below(others, joint) + _word("greatly", below(others, joint, SIMILAR))
+
+    def ergodic(at: _At) -> list[Check]:
+        own, others = at.rate("ergodic"), at.rate("ci-kf", "bp-kf")
+        return our_choice(
+            _ERGODIC, within(own, others, SIMILAR) if at is six[0] else below(others, own)
+        )
+
+    yield _claim("JC-KF greatly beats BP-KF and CI-KF", six, joint_wins)
+    yield _claim(
+        "BP-KF beats CI-KF, by a gain that is hardly noteworthy",
+        six,
+        lambda at: _slightly_below(at.rate("ci-kf"), at.rate("bp-kf"), "hardly noteworthy"),
     )
-    yield large.says(
-        "The ergodic tracker beats CI-KF and BP-KF",
-        "",
-        below(large.rate("ci-kf", "bp-kf"), large.rate("ergodic")),
-    )
+    yield _claim("The ergodic tracker matches those two at M=16, and wins at 256", six, ergodic)
 
 
-def _other_rates(small: _At, large: _At) -> Iterator[Claim]:
-    rates = small.rate(*UNCOORDINATED)
-    yield small.says("The uncoordinated trackers are similar", "", within(rates, rates, SIMILAR))
-    yield small.says("They are all poor", "", below(rates, small.rate("jc-kf"), SIMILAR))
-    pdaf, *others = rates = large.rate(*UNCOORDINATED)
-    worst, *_, best = sorted(rates, key=lambda quantity: quantity.measured.value)
-    gap = below([worst], [best], SIMILAR)
-    yield large.says("The uncoordinated trackers differ considerably", "", gap)
-    yield large.says("PDAF is best", "", below(others, [pdaf]))
-    yield large.says("ML is worst", "", below(large.rate("ml"), large.rate(*_BUT_ML)))
-    robust = large.results.rate("pdaf", large.setting, "robust", slots=BEAM_SLOTS)
-    slots = f"slots {BEAM_SLOTS // 2 + 1}-{BEAM_SLOTS}"
-    ours = f"designed for exact pdaf, with a rate in {slots} of {robust.measured}"
-    # Having run at all refutes it.
-    verdict = FAILS if np.isfinite(robust.batches).all() else HOLDS
-    yield Claim(
-        describe(large.setting), "The robust beam is too complex to design", "", ours, verdict
+def _other_rates(six: list[_At]) -> Iterator[Claim]:
+    small, large = six
+
+    def alike_and_poor(at: _At) -> list[Check]:
+        rates = at.rate(*UNCOORDINATED)
+        poor = _word("poor", below(rates, at.rate("jc-kf"), SIMILAR))
+        return poor + _word("no significant gap", within(rates, rates, SIMILAR))
+
+    def differ(at: _At) -> list[Check]:
+        worst, *_, best = sorted(at.rate(*UNCOORDINATED), key=lambda x: x.measured.value)
+        return _word("considerable", below([worst], [best], SIMILAR))
+
+    def robust(at: _At) -> list[Check]:
+        rate = at.results.rate("pdaf", at.setting, "robust", slots=BEAM_SLOTS)
+        shown = rate._replace(
+            label=f"pdaf's rate with ours, slots {BEAM_SLOTS // 2 + 1}-{BEAM_SLOTS}"
+        )
+        reason = "The paper only cites this beam. Our reconstruction of it runs at this size."
+        return [Check((shown,), UNDECIDABLE, reason)]
+
+    yield _claim(
+        "The uncoordinated trackers are all poor, with no significant gap", [small], alike_and_poor
     )
+    yield _claim("The uncoordinated trackers differ considerably", [large], differ)
+    yield _claim(
+        "PDAF has the best rate",
+        [large],
+        lambda at: _pdaf_wins(lambda other: below(at.rate(other), at.rate("pdaf"))),
+    )
+    yield _claim(
+        "ML has the worst rate", [large], lambda at: below(at.rate("ml"), at.rate(*_BUT_ML))
+    )
+    yield _claim("The robust beam is too complex to design", [large], robust)

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...inference.trackers.discarding import COLLISION
 from ...models import System, paper_system, simulate
 from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
@@ -31,6 +30,10 @@ UNCOORDINATED = ("pdaf", "mht", "gnn", "ml", "hard-ls", "soft-ls")
 DISCARDING = ("pdaf-discard", "mht-discard", "gnn-discard")
 # Trackers that no figure of the paper shows. Only the full run's table has them.
 OTHERS = ("map", "pdaf-fast", "lmmse")
+
+# The paper discards a slot when the estimated number of senders is at least this.
+THRESHOLD = 2.0
+_ENTRIES = {name: (name, {"threshold": THRESHOLD}) for name in DISCARDING}
 
 _BATCHES, _QUICK_BATCHES = 30, 8
 _RUNS_BETWEEN_BATCHES = 1000
@@ -78,27 +81,24 @@ def run_experiments(
     """Each experiment's cells along a `batch` axis. Those that `folder` holds are not redone."""
     seed = require_count("seed", seed, least=0)
     store = Checkpoints(folder, {"quick": quick, "seed": seed, "version": version("pilottrack")})
-    cells: dict[Experiment, list[xr.Dataset]] = {
-        experiment: [] for experiment in EXPERIMENTS if experiment.quick_runs or not quick
-    }
+    chosen = [experiment for experiment in EXPERIMENTS if experiment.quick_runs or not quick]
+    batches = range(_QUICK_BATCHES if quick else _BATCHES)
     # A batch of everything, then the next, so that progress is even.
-    work = [(b, e) for b in range(_QUICK_BATCHES if quick else _BATCHES) for e in cells]
-    for done, (batch, experiment) in enumerate(work, start=1):
-        name = f"{experiment.label}-{batch:02}"
-        cell = store.load(name)
-        if cell is None:
+    names = {(e, b): f"{e.label}-{b:02}" for b in batches for e in chosen}
+    cells = {key: cell for key, name in names.items() if (cell := store.load(name)) is not None}
+    for (experiment, batch), name in names.items():
+        if (experiment, batch) not in cells:
             runs = experiment.quick_runs if quick else experiment.runs
-            cell = _cell(experiment, runs, seed, batch * _RUNS_BETWEEN_BATCHES)
-            store.save(name, cell)
-        cells[experiment].append(cell)
+            cells[experiment, batch] = _cell(experiment, runs, seed, batch * _RUNS_BETWEEN_BATCHES)
+            store.save(name, cells[experiment, batch])
         if progress is not None:
-            progress(done, len(work))
-    return {experiment: xr.concat(batches, "batch") for experiment, batches in cells.items()}
+            progress(len(cells), len(names))
+    return {e: xr.concat([cells[e, b] for b in batches], "batch") for e in chosen}
 
 
 def _cell(experiment: Experiment, runs: int, seed: int, first_run: int) -> xr.Dataset:
     system, slots = paper_system(experiment.devices, experiment.antennas), experiment.slots
-    trackers = list(dict.fromkeys(("jc-kf", *experiment.trackers)))
+    trackers = {name: _ENTRIES.get(name, name) for name in ("jc-kf", *experiment.trackers)}
     cell = study(system, trackers, slots, runs, seed, beams=experiment.beams, first_run=first_run)
     cell = cell[[name for name in ("mse", "sampled_mse", "rate") if name in cell]]
     if "pdaf-discard" in trackers:
@@ -113,9 +113,10 @@ def _collision_counts(
     data = simulate(system, slots, runs, seed, first_run=first_run)
     count = (data["y"] ** 2 - data["y_idle"] ** 2).mean("antenna").values
     senders = data["q"].sum("device").values
-    discarded, collided = count >= COLLISION, senders >= 2
+    discarded, collided = count >= THRESHOLD, senders >= 2
     return {
         "count_bias": float(np.mean(count - senders)),
+        "count_error": float(np.std(count - senders)),
         "discarded": float(np.mean(discarded)),
         "false_collisions": float(np.mean(discarded & ~collided)),
         "missed_collisions": float(np.mean(~discarded & collided)),

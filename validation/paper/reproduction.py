@@ -52,7 +52,7 @@ def reproduce(
         figures.append((panel, figure, run_counts(table)))
     topics, nmse = all_claims(results), _steady_nmse(results)
     claims = pd.DataFrame(
-        {"topic": topic, **claim._asdict()} for topic, some in topics.items() for claim in some
+        {"topic": topic, **claim.row()} for topic, some in topics.items() for claim in some
     )
     write_csv(folder / "claims.csv", claims)
     write_csv(folder / "steady-nmse.csv", nmse)
