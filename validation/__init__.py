@@ -7,6 +7,7 @@ from .price.anarchy import price_of_anarchy
 from .price.theorems import first_slot_bounds, schedule_uniformity, stability
 from .references.enumeration import enumerate_histories, enumerate_posterior, enumeration_fits
 from .references.nuts import sample_posterior
+from .references.program import NotEnumerableError
 from .reports.price_plots import plot_price
 from .reports.study_plots import plot_study
 from .studies.rates import beamform, rates
@@ -14,6 +15,7 @@ from .studies.study import study
 from .sweeps.running import sweep
 
 __all__ = [
+    "NotEnumerableError",
     "assert_valid",
     "beamform",
     "enumerate_histories",

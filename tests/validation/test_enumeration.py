@@ -1,8 +1,12 @@
 import ast
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from brute_force import brute_force
 from systems import random_system
 
 from pilottrack import inference, models, validation
@@ -79,3 +83,127 @@ def test_too_many_histories_are_refused_with_what_would_fit():
     assert not validation.enumeration_fits(system, 4)
     with pytest.raises(models.InputError, match=r"2\^1200 histories.*at most 3 slots"):
         validation.enumerate_posterior(data)
+
+
+class Alternating(models.Activity):
+    period = 2
+
+    def chance(self, slot, sent):
+        return np.where(sent, 0.2, [0.9 * (slot % 2), 1.0])
+
+
+PARTS = {"persistence": [0.7, 0.3], "outliers": 0.2, "outlier_noise": 4.0}
+BOOK = np.array([[1, 0.6j], [0.5, -0.8]])
+SYSTEMS = {
+    "real": lambda: random_system("isotropic", antennas=2).replace(**PARTS),
+    "complex": lambda: random_system("dense", antennas=2, complex_valued=True).replace(**PARTS),
+    "schedule": lambda: models.paper_system(2, 2, activity=Alternating()),
+    "cell": lambda: models.paper_system(2, 2, pilots=BOOK, **PARTS),
+}
+
+
+def wrapped(system, slots, **given):
+    models.pilot_model(system, slots, **given)
+
+
+def assert_same(found, expected, atol=1e-10):
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=atol, err_msg=name)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_every_part_and_kind_agrees_with_plain_loops_across_a_gap(name):
+    data = models.simulate(SYSTEMS[name](), slots=3, seed=3)
+    data["block" if name == "cell" else "y"][1] = np.nan
+    for given_q in (False, True):
+        expected = brute_force(data, given_q)
+        for kind, reach in (({}, 0), ({"smooth": True}, 3), ({"lag": 1}, 1), ({"ahead": 2}, -2)):
+            found = validation.enumerate_posterior(data, given_q=given_q, **kind)
+            assert ("outlier_prob" in found) == (name != "schedule")
+            assert_same(found, {x: y for x, y in expected(reach).items() if x in found})
+
+
+def test_subcarriers_are_further_antennas_in_the_product_basis():
+    rng = np.random.default_rng(0)
+    bases = [
+        np.linalg.qr(rng.normal(size=(n, n)) + 1j * rng.normal(size=(n, n)))[0] for n in (2, 3)
+    ]
+    Q, shared = rng.uniform(0.1, 1, (2, 2, 3)), {"transition": 0.9, "noise": 0.5, "activity": 0.6}
+    wide = models.System(
+        2, 2, process_noise=Q, subcarriers=3, basis=bases[0], delay_basis=bases[1], **shared
+    )
+    flat = models.System(2, 6, process_noise=Q.reshape(2, 6), basis=np.kron(*bases), **shared)
+    y, h0 = rng.normal(size=(2, 2, 2, 3)) + 1j * rng.normal(size=(2, 2, 2, 3))
+    found = validation.enumerate_posterior(models.make_dataset(wide, y=y, h0=h0))
+    folded = models.make_dataset(flat, y=y.reshape(2, 6), h0=h0.reshape(2, 6))
+    assert found.h_mean.dims == ("slot", "device", "antenna", "subcarrier")
+    expected = brute_force(folded)(0)["h_mean"]
+    np.testing.assert_allclose(found.h_mean.values.reshape(2, 2, 6), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("noise", "mean"), [(1e-14, 1.0), (1e-18, 1.0), (1e-6, 1e9)])
+def test_tiny_noise_and_huge_means_cost_no_digits(noise, mean):
+    system = models.System(
+        1, 1, transition=1, process_noise=0, initial_covariance=1, noise=noise, activity=0.5
+    )
+    data = models.make_dataset(system, y=np.full((3, 1), mean + 0.5), h0=[[mean]])
+    found = validation.enumerate_posterior(data)
+    np.testing.assert_allclose(found.h_mse[:, 0], 1 / (1 + np.arange(1, 4) / noise), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "h0", "cause"),
+    [
+        ({"noise": 1e-30}, 1, "noise is under"),
+        ({}, 1e15, "mean is"),
+        ({"phase_noise": 1}, 1j, "NUTS"),
+    ],
+)
+def test_what_cannot_be_exact_is_refused_with_its_cause(changes, h0, cause):
+    system = models.paper_system(1, 1, **changes)
+    data = models.make_dataset(system, y=np.full((3, 1), h0), h0=[[h0]])
+    with pytest.raises(models.InputError, match=cause):
+        validation.enumerate_posterior(data)
+
+
+def test_a_users_model_is_enumerated_from_its_derivatives():
+    data = models.simulate(SYSTEMS["cell"](), slots=2, runs=2, seed=1)
+    data.block[:, 0] = np.nan
+    for kind in ({}, {"smooth": True}):
+        expected = validation.enumerate_posterior(data, **kind)
+        assert_same(validation.enumerate_posterior(data, model=wrapped, **kind), expected)
+
+
+def with_noise(law):
+    def model(system, slots, *, h0=None, h=None, q=None, y=None):
+        h = models.draw_channels(system, slots, h0, h)
+        with numpyro.plate("slot", slots):
+            signal = models.superpose(system, models.draw_activity(system, slots, q), h)
+            numpyro.sample("y", law(signal).to_event(1), obs=y)
+
+    return model
+
+
+def test_a_users_own_discrete_site_is_summed():
+    def levels(signal):
+        level = numpyro.sample("level", dist.Categorical(jnp.array([0.5, 0.2, 0.3])))
+        return dist.Normal(signal, jnp.sqrt(jnp.array([1.0, 5.0, 1.0]))[level, None])
+
+    system = models.paper_system(1, 2, outliers=0.2, outlier_noise=4.0)
+    data = models.simulate(system, slots=3, seed=1)
+    found = validation.enumerate_posterior(data, given_q=True, model=with_noise(levels))
+    assert_same(validation.enumerate_posterior(data, given_q=True), found)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda signal: dist.StudentT(1000, signal),
+        lambda signal: dist.Normal(jnp.clip(signal, -2, 2)),
+        lambda signal: dist.Normal(signal, numpyro.sample("scale", dist.HalfNormal())[:, None]),
+    ],
+)
+def test_a_model_that_is_not_linear_and_gaussian_is_refused(law):
+    data = models.make_dataset(models.paper_system(1, 1), y=np.ones((2, 1)), h0=[[1.0]])
+    with pytest.raises(validation.NotEnumerableError, match="NUTS"):
+        validation.enumerate_posterior(data, model=with_noise(law))

@@ -1,47 +1,142 @@
-"""The joint Gaussian of all channels and pilots given a history of q, conditioned in one batch.
+"""The joint Gaussian of all channels and pilots under `pilot_model`, given a history.
 
-There is no filter here. The model's channels are linear in their white inputs, so columns of the
-identity give their covariance over all slots. Devices and blocks are independent before any pilot.
+There is no filter here, and no law. The model's channels are linear in their white inputs, so
+columns of the identity give their covariance over all slots. Its site `y` is probed for the
+pilots' matrix and noise. All that is assumed is what is independent: devices, blocks and symbols.
 """
 
 from __future__ import annotations
 
+import dataclasses
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
 from ...models.dataset import check_values, read
-from ...models.model import channel_path
-from ...models.parts.stationary import adjoint
-from ...models.support.errors import InputError
+from ...models.parts.dynamics import channel_path
+from ...models.support.arrays import adjoint
+from ...models.support.errors import InputError, require_memory
+from .conditioning import Conditional, energy, log_normal, project
+from .conditioning import real_parts as real_parts
+from .program import Program, log_density
 
-_channel_path = jax.jit(channel_path)
+# Where a variance falls under this share of its prior value, square roots take over.
+_DELICATE_SHARE = 1e-5
+# The most that the rounding of the mean may be, in standard deviations of a pilot.
+_MOST_ROUNDING = 1e-3
 
 
 class Joint(NamedTuple):
-    """The prior of the channels, and the pilots, of R runs in blocks. Runs share `cov`."""
+    """The `Gaussians` of `pilot_model`, in blocks. Runs share all but `mean` and `y`."""
 
+    model: BlockModel
     mean: Inexact[np.ndarray, "G T K d R m"]
+    root: Inexact[np.ndarray, "G K T d W"]
     cov: Inexact[np.ndarray, "G K T d T d"]
-    noise: Inexact[np.ndarray, "T G d d"]
-    y: Inexact[np.ndarray, "G T d R m"]
-    complex_valued: bool
+    # What a device that sends puts into each symbol.
+    pilots: Inexact[np.ndarray, "L K"]
+    # In a quiet slot, and in a jammed one if there are any.
+    noise: Inexact[np.ndarray, "J T G d d"]
+    y: Inexact[np.ndarray, "G T L d R m"]
 
     def of_runs(self, runs: Int[np.ndarray, " R"]) -> Joint:
         return self._replace(mean=self.mean[..., runs, :], y=self.y[..., runs, :])
 
+    def entries(self, seen: int, targets: int) -> int:
+        G, _, K, d, R, m = self.mean.shape
+        rows = seen * len(self.pilots)
+        return G * d * (rows + max(targets, 1) * K) * (R * m + rows * d)
 
-class Conditional(NamedTuple):
-    """For H histories: the channels of U slots, each given the pilots up to it."""
+    def channels(self, shift: np.ndarray, targets: np.ndarray) -> Inexact[np.ndarray, "R H U K M"]:
+        blocks = np.moveaxis(shift + self.mean[:, None, targets], (-2, 0), (0, -3))
+        return np.asarray(self.model.join(blocks))
 
-    mean: Inexact[np.ndarray, "G H U K d R m"]
-    mse: Float[np.ndarray, "H U K"]
-    # The density of each of the n pilots, given those before it.
-    log_lik: Float[np.ndarray, "H n R"]
+    def condition(
+        self, values: np.ndarray, seen: np.ndarray, targets: np.ndarray, counts: np.ndarray
+    ) -> Conditional:
+        G, T, K, d, R, m = self.mean.shape
+        H, L, U = len(values), len(self.pilots), len(targets)
+        # Each symbol of each slot is a row.
+        slots, n = np.repeat(seen, L), len(seen) * L
+        q = values[:, : T * K].reshape(H, T, 1, K)[:, seen]
+        matrix, jammed = (q * self.pilots).reshape(H, n, K), values[:, T * K + slots]
+        visible = np.arange(n * d)[:, None] < np.repeat(counts * L * d, K * d)
+        factors = self._by_covariances(matrix, jammed, slots, targets, visible)
+        root, whiten, gain, mse = factors or self._by_roots(matrix, jammed, slots, targets, visible)
+
+        expected = matrix.swapaxes(0, 1) @ self.mean[:, slots].reshape(G, n, K, d * R * m)
+        residual = self.y[:, seen].reshape(G, 1, n, d * R * m) - expected.swapaxes(1, 2)
+        white = whiten @ residual.reshape(G, H, n * d, R * m)
+        diagonal = abs(np.diagonal(root, axis1=-2, axis2=-1)).reshape(G, H, len(seen), L * d)
+        distance = energy(white.reshape(*diagonal.shape, R, m), "ghsarm", "hsr")
+        distance += 2 * m * np.log(diagonal).sum(axis=(0, 3))[..., None]
+        return Conditional(
+            (adjoint(gain) @ white).reshape(G, H, U, K, d, R, m),
+            m * mse,
+            log_normal(distance, G * L * d * m, self.model.complex_valued),
+        )
+
+    def _by_covariances(
+        self,
+        matrix: Inexact[np.ndarray, "H n K"],
+        jammed: Int[np.ndarray, "H n"],
+        slots: Int[np.ndarray, " n"],
+        targets: Int[np.ndarray, " U"],
+        visible: Bool[np.ndarray, "nd UKd"],
+    ) -> tuple[np.ndarray, ...] | None:
+        """The pilots' factor, its inverse, the gain and the errors; or None if digits are lost."""
+        (G, K, _, d, _), (H, n, _), U = self.root.shape, matrix.shape, len(targets)
+        rows = self.cov[:, :, slots]
+        S = np.einsum(
+            "hsk,htk,gksatb->ghsatb", matrix, matrix.conj(), rows[:, :, :, :, slots], optimize=d > 1
+        )
+        for row, slot in enumerate(slots):
+            state = jammed[:, row] if len(self.noise) > 1 else slice(None)
+            S[:, :, row, :, row] += self.noise[state, slot].swapaxes(0, 1)
+        S = S.reshape(G, H, n * d, n * d)
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(S)
+            whiten = np.linalg.inv(root)
+            cross = np.einsum("hsk,gksaub->ghsaukb", matrix, rows[:, :, :, :, targets])
+            gain = (whiten @ cross.reshape(G, H, n * d, U * K * d)) * visible
+            variance = np.einsum("gktata->tk", self.cov).real[targets]
+            mse = variance - energy(gain.reshape(G, H, n * d, U, K, d), "ghsuka", "huk")
+            pivots, before = (np.einsum("ghss->ghs", x).real for x in (root, S))
+            sound = np.all(pivots**2 >= _DELICATE_SHARE * before)
+            if sound and np.all(mse >= _DELICATE_SHARE * variance):
+                return root, whiten, gain, mse
+        return None
+
+    def _by_roots(
+        self,
+        matrix: Inexact[np.ndarray, "H n K"],
+        jammed: Int[np.ndarray, "H n"],
+        slots: Int[np.ndarray, " n"],
+        targets: Int[np.ndarray, " U"],
+        visible: Bool[np.ndarray, "nd UKd"],
+    ) -> tuple[np.ndarray, ...]:
+        (G, K, _, d, W), (H, n, _), U = self.root.shape, matrix.shape, len(targets)
+        size = 64 * G * H * (n + U * K) * d * (K * W + n * d)
+        require_memory(size, "The exact posterior under so little noise", "Use fewer slots.")
+        signal = np.einsum("hsk,gksaw->ghsakw", matrix, self.root[:, :, slots])
+        noise = np.linalg.cholesky(self.noise)[jammed, slots]
+        noise = np.einsum("hsgab,st->ghsatb", noise, np.eye(n)).reshape(G, H, n * d, n * d)
+        channels = np.einsum("gkuaw,kj->gukajw", self.root[:, :, targets], np.eye(K))
+        root, gain, left = project(
+            np.concatenate([signal.reshape(G, H, n * d, K * W), noise], axis=-1),
+            np.pad(channels.reshape(G, 1, U * K * d, K * W), [(0, 0)] * 3 + [(0, n * d)]),
+            visible,
+        )
+        # An upper triangle is inverted without pivoting, which would mix rows of unlike scale.
+        whiten = adjoint(np.linalg.inv(adjoint(root)))
+        return root, whiten, gain, left.reshape(G, H, U, K, d).sum(axis=(0, 4))
 
 
 def with_runs(data: xr.Dataset, name: str) -> np.ndarray:
@@ -51,10 +146,14 @@ def with_runs(data: xr.Dataset, name: str) -> np.ndarray:
     return np.broadcast_to(array, (data.sizes.get("run", 1), *array.shape[1:]))
 
 
+def observed_slots(y: Inexact[np.ndarray, "R T M ..."]) -> Bool[np.ndarray, "R T"]:
+    return np.asarray(~np.isnan(y).any(axis=tuple(range(2, y.ndim))))
+
+
 def joint_gaussian(
-    model: BlockModel, h0: Inexact[np.ndarray, "R K M"], y: Inexact[np.ndarray, "R T M"]
+    model: BlockModel, h0: Inexact[np.ndarray, "R K M"], y: Inexact[np.ndarray, "R T M ..."]
 ) -> Joint:
-    (G, d, m), K, (R, T, _) = model.layout, model.devices, y.shape
+    (G, d, m), K, (R, T, M) = model.layout, model.devices, y.shape[:3]
     dtype = complex if model.complex_valued else float
     past = model.lags * d
     white = past + T * d
@@ -65,86 +164,69 @@ def joint_gaussian(
     start = np.broadcast_to(inputs[:past], (G, K, past, R * m + white))
     drive = np.broadcast_to(inputs[past:].reshape(T, 1, 1, d, -1), (T, *acquired.shape))
     with jax.enable_x64(True):
-        path = np.asarray(_channel_path(model, acquired, start, drive))
+        path, pilots, precision = map(np.asarray, _probed(model, acquired, start, drive))
     root = path[..., R * m :].transpose(1, 2, 0, 3, 4).reshape(G, K, T * d, white)
-    return Joint(
+    symbols = y.reshape(R, T, M, -1).swapaxes(2, 3).reshape(R, -1, M)
+    joint = Joint(
+        model,
         path[..., : R * m].swapaxes(0, 1).reshape(G, T, K, d, R, m),
+        root.reshape(G, K, T, d, white),
         (root @ adjoint(root)).reshape(G, K, T, d, T, d),
-        np.broadcast_to(model.noise[:T], (T, G, d, d)),
-        _to_blocks(model, y),
-        model.complex_valued,
+        pilots if pilots.imag.any() else pilots.real,
+        np.broadcast_to(np.linalg.inv(precision), (len(precision), T, G, d, d)),
+        _to_blocks(model, symbols).reshape(G, T, -1, d, R, m),
     )
+    _require_digits(joint)
+    return joint
 
 
-def condition(
-    joint: Joint, seen: Int[np.ndarray, " n"], q: Float[np.ndarray, "H n K"], targets: np.ndarray
-) -> Conditional:
-    """Condition on the pilots of the slots `seen`, sent by each history in `q`.
+@jax.jit
+def _probed(model: BlockModel, *inputs: Array) -> tuple[Array, Array, Array]:
+    """The channels for `inputs`, the pilots' matrix (L, K), and the noise's precision."""
+    (G, d, m), K, M = model.layout, model.devices, model.antennas
+    slots = min(len(model.noise), len(inputs[-1]))
+    program = Program(dataclasses.replace(model, basis=None, delay_basis=None), slots)
+    h0, silence = program.zeros().values()
 
-    The leading rows of a Cholesky factor belong to the earlier pilots alone. So one factor
-    serves every target slot, which ignores the rows of later pilots.
-    """
-    G, _, K, d, R, m = joint.mean.shape
-    H, n, U = len(q), len(seen), len(targets)
-    rows = joint.cov[:, :, seen]
-    S = np.einsum("hsk,htk,gksatb->ghsatb", q, q, rows[:, :, :, :, seen], optimize=d > 1)
-    for row, slot in enumerate(seen):
-        S[:, :, row, :, row] += joint.noise[slot][:, None]
-    try:
-        root = np.linalg.cholesky(S.reshape(G, H, n * d, n * d))
-    except np.linalg.LinAlgError:
+    def site(h: Array, jammed: Array | int, y: Array | None) -> dict[str, Array]:
+        state = {"q": jnp.ones((slots, K), int), "outlier": jnp.full(slots, jammed)}
+        h = jnp.broadcast_to(h, (slots, K, M))
+        return program.run(state, jax.random.key(0), h0=h0, h=h, y=y)["y"]
+
+    def pilot(sender: Float[Array, " K"]) -> Inexact[Array, " L"]:
+        return jnp.atleast_1d(site(sender[:, None], 0, None)["fn"].mean[0, 0])  # pyright: ignore
+
+    def column(jammed: Array, unit: Float[Array, " d"]) -> Inexact[Array, "T G d"]:
+        probe = silence.reshape(slots, G, d, m, -1) + unit[:, None, None]
+        slope = jax.grad(lambda y: log_density(site(h0, jammed, y)).sum())(probe)
+        return -slope[..., 0, 0].conj() / (2 if model.complex_valued else 1)
+
+    states = jnp.arange(1 if model.outliers is None else 2)
+    precision = jax.vmap(lambda x: jax.vmap(partial(column, x), out_axes=-1)(jnp.eye(d)))(states)
+    return channel_path(model, *inputs), jax.vmap(pilot, out_axes=1)(jnp.eye(K)), precision
+
+
+def _require_digits(joint: Joint) -> None:
+    if not (np.isfinite(joint.cov).all() and np.isfinite(joint.mean).all()):
+        raise InputError("The channels' prior overflows: A is unstable. Use fewer slots.")
+    noise = np.einsum("tgaa->gta", joint.noise[0]).real[:, :, None]
+    spread = np.sqrt(np.einsum("gktata->gtka", joint.cov).real + noise)
+    size = abs(joint.mean).max(axis=(-2, -1))
+    if np.any(np.finfo(float).eps * size > _MOST_ROUNDING * spread):
         raise InputError(
-            "The pilots' joint covariance is singular to rounding: the noise is too small beside "
-            "the channels, or A is unstable. Use fewer slots."
-        ) from None
-    whiten = np.linalg.inv(root)
-
-    expected = q.swapaxes(0, 1) @ joint.mean[:, seen].reshape(G, n, K, d * R * m)
-    residual = joint.y[:, None, seen].reshape(G, 1, n, d * R * m) - expected.swapaxes(1, 2)
-    white = whiten @ residual.reshape(G, H, n * d, R * m)
-    cross = np.einsum("hsk,gksaub->ghsaukb", q, rows[:, :, :, :, targets])
-    gain = (whiten @ cross.reshape(G, H, n * d, U * K * d)).reshape(G, H, n, d, U, K * d)
-    gain = (gain * (seen[:, None] <= targets)[:, None, :, None]).reshape(G, H, n * d, U * K * d)
-
-    mean = (adjoint(gain) @ white).reshape(G, H, U, K, d, R, m) + joint.mean[:, None, targets]
-    variance = np.einsum("gktata->tk", joint.cov).real[targets]
-    explained = energy(gain.reshape(G, H, n * d, U, K, d), "ghsuka", "huk")
-    diagonal = np.real(np.diagonal(root, axis1=-2, axis2=-1)).reshape(G, H, n, d)
-    log_det = 2 * m * np.log(diagonal).sum(axis=(0, 3))[..., None]
-    distance = energy(white.reshape(G, H, n, d, R, m), "ghsarm", "hsr") + log_det
-    if joint.complex_valued:
-        log_lik = -(distance + G * d * m * np.log(np.pi))
-    else:
-        log_lik = -(distance + G * d * m * np.log(2 * np.pi)) / 2
-    return Conditional(mean, m * (variance - explained), log_lik)
-
-
-def energy(array: np.ndarray, axes: str, kept: str) -> np.ndarray:
-    """The sum of squared magnitudes over the `axes` that are not `kept`."""
-    return np.sum([np.einsum(f"{axes},{axes}->{kept}", x, x) for x in real_parts(array)], axis=0)
-
-
-def real_parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The real and imaginary parts of a complex array; a real one by itself."""
-    return (np.real(array), np.imag(array)) if np.iscomplexobj(array) else (array,)
-
-
-def to_antennas(
-    model: BlockModel, blocks: Inexact[np.ndarray, "G *batch d R m"]
-) -> Inexact[np.ndarray, "R *batch M"]:
-    moved = np.moveaxis(blocks, (-2, 0), (0, -3))
-    vectors = moved.reshape(*moved.shape[:-3], model.antennas)
-    return vectors if model.basis is None else vectors @ np.asarray(model.basis).T
-
-
-def observed_slots(y: Inexact[np.ndarray, "R T M"]) -> Bool[np.ndarray, "R T"]:
-    return np.asarray(~np.isnan(y).any(axis=-1))
+            f"The channels' mean is {np.max(size / spread):.0e} times their spread and the noise, "
+            "so rounding would decide the exact posterior. Check the scale of h0 against Q and R."
+        )
 
 
 def _to_blocks(
     model: BlockModel, vectors: Inexact[np.ndarray, "R n M"]
 ) -> Inexact[np.ndarray, "G n d R m"]:
     vectors = vectors.astype(complex if model.complex_valued else float)
-    if model.basis is not None:
-        vectors = vectors @ np.asarray(model.basis).conj()
+    if model.basis is not None or model.delay_basis is not None:
+        with jax.enable_x64(True):
+            vectors = np.asarray(_split(model, vectors))
     return vectors.reshape(*vectors.shape[:2], *model.layout).transpose(2, 1, 3, 0, 4)
+
+
+_split = jax.jit(BlockModel.split)

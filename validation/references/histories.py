@@ -1,0 +1,172 @@
+"""Every history of a model's discrete sites, with the prior that those sites give it."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...models.model import Generative
+from ...models.support.arrays import even_share
+from ...models.support.errors import InputError
+from ...models.system import System
+from .program import NotEnumerableError, Program, total_density, unknowns
+
+_PER_CALL = 2**14
+# The names and shapes of the discrete sites. A history is their V elements in a row.
+Layout = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Space(NamedTuple):
+    """Element v of a history takes `count[v]` values, from `lowest[v]` up."""
+
+    layout: Layout
+    lowest: Int[np.ndarray, " V"]
+    count: Int[np.ndarray, " V"]
+    # The one slot whose pilot an element bears on, or -1 if it may bear on anything.
+    slot: Int[np.ndarray, " V"]
+    # Where the activity lies, unless the model computes it from other sites.
+    q: Int[np.ndarray, "T K"] | None
+
+    @property
+    def bits(self) -> float:
+        return float(np.log2(self.count).sum())
+
+    def given(self, q: Int[np.ndarray, "T K"] | int) -> Space:
+        if self.q is None:
+            raise NotEnumerableError(
+                "The model computes q, so q cannot be given. Draw it as the sites q_0, q_1, ..."
+            )
+        lowest, count = self.lowest.copy(), self.count.copy()
+        lowest[self.q], count[self.q] = q, 1
+        return self._replace(lowest=lowest, count=count)
+
+
+class Histories(NamedTuple):
+    values: Int[np.ndarray, "H V"]
+    log_prior: Float[np.ndarray, " H"]
+    # The chances of sending and, last, of being jammed.
+    indicators: Float[np.ndarray, "H T K+1"]
+
+
+def space_of(system: System, slots: int, model: Generative | None = None) -> Space:
+    """The histories to sum over. In `pilot_model`, a device that is certain to send adds none."""
+    if model is not None:
+        return _users_space(system, slots, model)
+    blocks, K, rows = system.blocks, system.devices, np.arange(slots)
+    if blocks.activity_law is None:
+        chances = np.broadcast_to(blocks.activity, (slots, 1, K))
+    else:
+        steps = np.where(rows > 0, 1 + (rows - 1) % (len(blocks.activity_law) - 1), 0)
+        chances = np.asarray(blocks.activity_law)[steps]
+    always, never = (chances == 1).all(axis=1).ravel(), (chances == 0).all(axis=1).ravel()
+    return Space(
+        (("q", (slots, K)), ("outlier", (slots,))),
+        np.concatenate([always, 0 * rows]),
+        np.concatenate([2 - (always | never), np.full(slots, 2 if system.outliers else 1)]),
+        np.concatenate([np.repeat(rows, K), rows]),
+        np.arange(slots * K).reshape(slots, K),
+    )
+
+
+def named(layout: Layout, values: Int[Array, " V"]) -> dict[str, Array]:
+    """One history as the values of its sites."""
+    ends = np.cumsum([math.prod(shape) for _, shape in layout], dtype=int)
+    pieces = jnp.split(values.astype(int), ends)
+    return {name: x.reshape(shape) for (name, shape), x in zip(layout, pieces, strict=False)}
+
+
+def every_history(program: Program, space: Space, given_q: bool = False) -> Histories:
+    """All histories, the last free element running fastest. Impossible ones are among them."""
+    free, total = np.flatnonzero(space.count > 1), math.prod(space.count.tolist())
+    values = np.tile(space.lowest.astype(np.int16), (total, 1))
+    values[:, free] += np.indices(space.count[free], np.int16).reshape(len(free), total).T
+    if program.system is None and total == 1:
+        q, jammed = np.split(values[0], [-program.slots])
+        return Histories(values, np.zeros(1), np.column_stack([q[space.q], jammed])[None])
+    size = even_share(total, _PER_CALL)
+    with jax.enable_x64(True):
+        batches = (values[np.arange(i, i + size) % total] for i in range(0, total, size))
+        pieces = [_priors(program, space.layout, given_q, batch) for batch in batches]
+        log_prior, indicators = (np.concatenate(x)[:total] for x in zip(*pieces, strict=True))
+    if not np.isfinite(log_prior.max()):
+        raise InputError(
+            f"Under {program.name}, "
+            + ("the data's q is impossible." if given_q else "no history has a finite prior.")
+            + " Check its discrete sites."
+        )
+    return Histories(values, log_prior - log_sum(log_prior), indicators)
+
+
+def summed_over(
+    histories: Histories, space: Space, kept: Bool[np.ndarray, " V"], targets: Int[np.ndarray, " U"]
+) -> Histories:
+    """The possible histories of the `kept` elements, with the indicators of the slots `targets`.
+
+    The other elements must bear on no pilot that is seen. Summing them out of the prior carries
+    a burst through a missing slot, and predicts.
+    """
+    free = space.count > 1
+    order = np.argsort(~kept[free], kind="stable")
+    index = np.arange(len(histories.values)).reshape(space.count[free]).transpose(order)
+    index = index.reshape(math.prod(space.count[free & kept].tolist()), -1)
+    index = index[np.isfinite(histories.log_prior[index].max(axis=1))]
+    log_prior, weights = normalised(histories.log_prior[index].T)
+    indicators = np.einsum("jh,hjuk->huk", weights, histories.indicators[:, targets][index])
+    return Histories(histories.values[index[:, 0]], log_prior, indicators)
+
+
+def normalised(log_weights: Float[np.ndarray, "H ..."]) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the total, and weights that sum to one however large their logs are."""
+    top = log_weights.max(axis=0)
+    weights = np.exp(log_weights - top)
+    total = weights.sum(axis=0)
+    return top + np.log(total), weights / total
+
+
+def log_sum(log_weights: Float[np.ndarray, "H ..."]) -> Float[np.ndarray, "..."]:
+    return normalised(log_weights)[0]
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _priors(
+    program: Program, layout: Layout, given_q: bool, values: Int[Array, "H V"]
+) -> tuple[Float[Array, " H"], Int[Array, "H T K+1"]]:
+    given = program.zeros()
+    if program.system is None:  # Given channels spare the tracing of their dynamics.
+        given["h"] = jnp.zeros((program.slots, *given["h0"].shape))
+
+    def prior(history: Array) -> tuple[Array, Array]:
+        fixed = named(layout, history)
+        sites = program.run(fixed, jax.random.key(0), **given)
+        if program.system is None:
+            # Nothing else depends on q, so a given q counts for nothing, even if it is impossible.
+            drawn = ("outlier",) if given_q else ("outlier", "q")
+            fixed = [name for name in sites if name.startswith(drawn)]
+        return total_density(sites, fixed), program.indicators(sites).astype(jnp.int8)
+
+    return jax.vmap(prior)(values)
+
+
+def _users_space(system: System, slots: int, model: Generative) -> Space:
+    sites = {name: x for name, x in unknowns(system, slots, model).items() if x.values}
+    lowest, count, places = [], [], {}
+    for name, (shape, values, _) in sites.items():
+        assert values is not None
+        places[name] = len(count) + np.arange(math.prod(shape)).reshape(shape)
+        lowest += [values[0]] * math.prod(shape)
+        count += [len(values)] * math.prod(shape)
+    devices = [places.get(f"q_{k}") for k in range(system.devices)]
+    drawn = [x for x in devices if x is not None]
+    return Space(
+        tuple((name, site.shape) for name, site in sites.items()),
+        np.array(lowest, int),
+        np.array(count, int),
+        np.full(len(count), -1),
+        np.stack(drawn, axis=-1) if len(drawn) == len(devices) else places.get("q"),
+    )
