@@ -25,6 +25,20 @@ Antennas = Annotated[int | None, _flag("Antennas, M.", "16")]
 Rho = Annotated[float | None, _flag("Correlation from one slot to the next.", "0.95")]
 Activity = Annotated[float | None, _flag("Probability that a device sends.", "(K-1)/K")]
 Noise = Annotated[float | None, _flag("Noise variance at an antenna.", "1")]
+Persistence = Annotated[float | None, _flag("Bursts: the weight of the last slot's q.", "0")]
+Outliers = Annotated[float | None, _flag("Probability that a slot is jammed.", "0")]
+OutlierNoise = Annotated[float | None, _flag("The variance that jamming adds.")]
+PhaseNoise = Annotated[
+    float | None, _flag("A device's phase step, in radians a slot. inf is a fresh phase.", "0")
+]
+Generative = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE.py:NAME",
+        help="Your own NumPyro model, in place of ours.",
+        rich_help_panel="System",
+    ),
+]
 Complex = Annotated[
     bool, typer.Option("--complex", help="Circular complex channels.", rich_help_panel="System")
 ]
@@ -32,6 +46,9 @@ Model = Annotated[Path | None, _flag("A file that holds a system, such as `fit` 
 Slots = Annotated[int | None, typer.Option(help="Slots after the acquisition, T.")]
 Runs = Annotated[int | None, typer.Option(help="Independent runs.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same runs.")]
+Smooth = Annotated[bool, typer.Option("--smooth", help="Estimates given all of y.")]
+Lag = Annotated[int, typer.Option(help="Slot t's estimate is given y up to t + N.", metavar="N")]
+Ahead = Annotated[int, typer.Option(help="Slot t's estimate is given y up to t - N.", metavar="N")]
 Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
 
 
@@ -44,15 +61,15 @@ def choose_system(
     rho: float | None = None,
     activity: float | None = None,
     noise: float | None = None,
+    **parts: Any,
 ) -> System:
     """The system of `model`, else of `data`, else the paper's, with the flags that were given.
 
-    `rho` replaces the dynamics by AR(1), and keeps each device's power.
+    `rho` replaces the dynamics by AR(1), and keeps each device's power. `parts` are further
+    arguments of `System`, of which None is a flag that was not given.
     """
-    import numpy as np
-
     from .. import models
-    from ..models.blocks import to_blocks, to_form
+    from ..models.acquisition import channel_power
     from ..models.dataset import SYSTEM_VARIABLES
 
     sizes = {} if data is None else data.sizes
@@ -60,7 +77,7 @@ def choose_system(
     known = devices or source is None or "device" in (*sizes, *source.dims)
     if data is not None and source is not None and not (known or "devices" in source.attrs):
         raise models.InputError("The data do not tell the number of devices. Add h0, or --devices.")
-    changes: dict[str, Any] = {"activity": activity, "noise": noise}
+    changes: dict[str, Any] = {"activity": activity, "noise": noise, **parts}
     changes = {name: value for name, value in changes.items() if value is not None}
     if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
         if data is not None:
@@ -85,8 +102,7 @@ def choose_system(
             if "Q" not in source:
                 dynamics["process_noise"] = paper.process_noise
             elif "A" in source:
-                blocks = to_blocks(models.system_of(source, **changes))
-                power = np.asarray(to_form(blocks.channel_covariance))
+                power = channel_power(models.system_of(source, **changes))
                 dynamics["process_noise"] = paper.process_noise * power
             changes.update(dynamics)
         system = models.system_of(source, **changes)
@@ -119,3 +135,16 @@ def _completed(model: xr.Dataset, data: xr.Dataset | None) -> xr.Dataset:
     lacking = [name for name in ("A", "Q", "R", "activity") if name in data and name not in model]
     usable = [name for name in lacking if plain or name == "activity" or not data[name].ndim]
     return model.assign({name: data[name].variable for name in usable})
+
+
+def generative_model(text: str | None) -> Any:
+    """The function that --generative names, or None."""
+    from ..models import InputError
+    from .trackers import resolve_tracker
+
+    if text is None:
+        return None
+    found = resolve_tracker(text) if ":" in text else None
+    if not callable(found):
+        raise InputError(f"{text!r} is no function. Give --generative file.py:name or module:name.")
+    return found

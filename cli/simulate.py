@@ -25,6 +25,9 @@ AcquisitionError = Annotated[
     float | None,
     typer.Option(help="Variance P0 of h0's error.", show_default="0", rich_help_panel="System"),
 ]
+Subcarriers = Annotated[
+    int | None, typer.Option(help="Subcarriers, F.", show_default="none", rich_help_panel="System")
+]
 Channels = Annotated[
     Path | None,
     _channel_flag("Channels (slot, device, antenna). --devices, --antennas and --slots cut them."),
@@ -45,9 +48,15 @@ def simulate(
     rho: options.Rho = None,
     activity: options.Activity = None,
     noise: options.Noise = None,
+    persistence: options.Persistence = None,
+    outliers: options.Outliers = None,
+    outlier_noise: options.OutlierNoise = None,
+    phase_noise: options.PhaseNoise = None,
+    subcarriers: Subcarriers = None,
     acquisition_error: AcquisitionError = None,
     complex_valued: options.Complex = False,
     model: options.Model = None,
+    generative: options.Generative = None,
     slots: options.Slots = None,
     runs: options.Runs = None,
     seed: options.Seed = 0,
@@ -70,6 +79,7 @@ def simulate(
 
     files.check_outputs([output, training], inputs=[channels, model])
     record = given = None
+    drawn_by = options.generative_model(generative)
     acquisition = 1 if acquire_at is None else acquire_at
     if channels is not None:
         with files.read_data(channels, var, axes, max_size, needs=["h"], lazy=True) as whole:
@@ -88,7 +98,18 @@ def simulate(
             "Add --channels FILE."
         )
     system = options.choose_system(
-        record, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
+        record,
+        model,
+        devices=devices,
+        antennas=antennas,
+        rho=rho,
+        activity=activity,
+        noise=noise,
+        persistence=persistence,
+        outliers=outliers,
+        outlier_noise=outlier_noise,
+        phase_noise=phase_noise,
+        subcarriers=subcarriers if record is None else None,
     )
     system = system.replace(complex_valued=complex_valued or system.complex_valued)
     if acquisition_error is not None:
@@ -97,7 +118,9 @@ def simulate(
         _note_odd_noise(given, system)
     slots = (system.horizon or 200) if slots is None else slots
     with progress_bar("Simulating") as progress:
-        simulate_to_file(output, system, slots, runs, seed, channels=given, progress=progress)
+        simulate_to_file(
+            output, system, slots, runs, seed, progress=progress, channels=given, model=drawn_by
+        )
     written = {"output": output, **files.describe(system, slots, runs or 1), "seed": seed}
     if record is not None and training is not None:
         models.save(models.make_dataset(system, h=record["h"].values[:acquisition]), training)
@@ -114,7 +137,7 @@ def _note_odd_noise(channels: np.ndarray, system: System) -> None:
     """Channels in physical units would otherwise drown in the default noise unnoticed."""
     import numpy as np
 
-    power = np.mean(abs(channels) ** 2, axis=(0, 2)).max()
+    power = np.nanmean(abs(channels.reshape(*channels.shape[:2], -1)) ** 2, axis=(0, 2)).max()
     if power < 1e-3 * np.abs(system.noise).max():
         notify(
             "warning",

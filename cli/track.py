@@ -24,7 +24,7 @@ Name = Annotated[
     str | None,
     _tracker_flag(
         "Such as pdaf or 'mht(hypotheses=8)', or your own as module:name or file.py:name.",
-        show_default="jc-kf if the data hold q, else auto",
+        show_default="auto, told q if the data hold it",
     ),
 ]
 Hypotheses = Annotated[int | None, _tracker_flag("Histories that mht keeps.")]
@@ -35,6 +35,9 @@ Option = Annotated[
 ]
 Seed = Annotated[int | None, _tracker_flag("The random stream of auto and particle.")]
 Covariance = Annotated[bool, _tracker_flag("Also write h_cov.", "--covariance")]
+Coordinated = Annotated[
+    bool, _tracker_flag("Tell q to auto, particle or optimal.", "--coordinated")
+]
 
 _MEANINGS = {
     "error_db": "squared error over channel power, dB",
@@ -55,12 +58,20 @@ def track(
     option: Option = None,
     seed: Seed = None,
     covariance: Covariance = False,
+    coordinated: Coordinated = False,
+    smooth: options.Smooth = False,
+    lag: options.Lag = 0,
+    ahead: options.Ahead = 0,
     model: options.Model = None,
     devices: options.Devices = None,
     antennas: options.Antennas = None,
     rho: options.Rho = None,
     activity: options.Activity = None,
     noise: options.Noise = None,
+    persistence: options.Persistence = None,
+    outliers: options.Outliers = None,
+    outlier_noise: options.OutlierNoise = None,
+    phase_noise: options.PhaseNoise = None,
     slots: options.Slots = None,
     runs: options.Runs = None,
     var: files.Var = None,
@@ -73,7 +84,7 @@ def track(
     --slots and --runs keep the first ones. From .nc to .nc, the data may be larger than memory.
     """
     from ..inference.registry import check_options, parse_options, tracker_options
-    from ..inference.running.driver import default_tracker, prepare
+    from ..inference.running.jobs import default_entry, prepare
     from ..inference.running.streaming import track_to_file
     from ..models.dataset import first
 
@@ -81,10 +92,22 @@ def track(
     with files.read_data(path, var, axes, max_size, needs=["y"], lazy=True) as whole:
         data = first(whole, slots, runs)
         system = options.choose_system(
-            data, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
+            data,
+            model,
+            devices=devices,
+            antennas=antennas,
+            rho=rho,
+            activity=activity,
+            noise=noise,
+            persistence=persistence,
+            outliers=outliers,
+            outlier_noise=outlier_noise,
+            phase_noise=phase_noise,
         )
-        chosen, inline = resolve_entry(tracker or default_tracker(data))
-        settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort}
+        asked = {"coordinated": coordinated, "smooth": smooth, "lag": lag, "ahead": ahead}
+        asked = {name: value for name, value in asked.items() if value}
+        chosen, inline = resolve_entry(tracker) if tracker else default_entry(data, system, asked)
+        settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort, **asked}
         # Every command takes --seed, so a tracker that draws nothing lets it pass.
         settings["seed"] = seed if "seed" in tracker_options(chosen) else None
         settings = {name: value for name, value in settings.items() if value is not None}
@@ -94,13 +117,14 @@ def track(
         job = prepare(data, chosen, system, **{"covariance": covariance, **settings})
         with progress_bar("Tracking") as progress:
             scores = track_to_file(job, output, progress)
-    result = {"tracker": job.name, **files.describe(system, job.slots, job.runs), "output": output}
+    result = {**job.attrs, **files.describe(system, job.slots, job.runs), "output": output}
     if as_json:
         for name, (value, error) in scores.items():
             result.update({name: value, f"{name}_error": error})
         print_json(result)
         return
-    console().print(f"{job.name} on {path}: {files.in_words(result)}.", soft_wrap=True)
+    kind = f" ({job.kind.name})" * bool(job.kind.options)
+    console().print(f"{job.name}{kind} on {path}: {files.in_words(result)}.", soft_wrap=True)
     if scores:
         heading = "mean ± standard error" if job.runs > 1 else "mean"
         print_table(("", heading), ((_MEANINGS[name], str(x)) for name, x in scores.items()))

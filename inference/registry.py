@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import json
 import re
@@ -17,7 +18,9 @@ import numpy as np
 from ..models.blocks import Structure, to_blocks
 from ..models.support.errors import InputError, suggestion
 from ..models.system import System
-from .core.interface import Tracker
+from .abilities import usable_system
+from .core.delicacy import guarded
+from .core.interface import Estimate, Observation, Tracker, as_estimate
 from .trackers import (
     auto,
     coordinated,
@@ -56,6 +59,8 @@ _BUILDERS: dict[str, Callable[..., Tracker]] = {
     "auto": auto.auto,
 }
 TRACKERS: tuple[str, ...] = tuple(_BUILDERS)
+# Arguments of `track` that may be written among a tracker's options, with their defaults.
+_OF_EVERY_TRACKER = {"smooth": False, "lag": 0, "ahead": 0, "coordinated": False}
 
 
 def make_tracker(
@@ -68,6 +73,8 @@ def make_tracker(
 ) -> Tracker:
     """The `init` and `step` of a tracker for `system`. They compute at JAX's current precision.
 
+    With subcarriers, they take and give channels folded into one axis of M F values.
+
     Args:
         tracker: a name from `TRACKERS`; or your own, as a `Tracker`, an (init, step) pair, an
             object with those two methods, or a function of the system that returns one of them.
@@ -76,13 +83,29 @@ def make_tracker(
         structure: "isotropic", "per-mode" or "dense". The default is the cheapest that fits.
         options: the tracker's own, such as `hypotheses` for `mht`.
     """
+    return build_tracker(tracker, system, slots, structure, None, options)
+
+
+def build_tracker(
+    tracker: TrackerLike,
+    system: System,
+    slots: int | None,
+    structure: Structure | None,
+    h0: np.ndarray | None,
+    options: dict[str, Any],
+) -> Tracker:
+    """`make_tracker`, which may see from `h0` that it needs the formulas that keep their digits."""
     if not isinstance(tracker, str):
-        return _users_tracker(tracker, system, options)
+        return _on_folded_channels(_users_tracker(tracker, system, options), system)
     if tracker not in _BUILDERS:
         raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, TRACKERS)}")
     parameters = inspect.signature(_BUILDERS[tracker]).parameters
     check_options(tracker, options)
-    context = {"model": to_blocks(system, structure), "system": system, "slots": slots}
+    if stray := sorted(options.keys() - parameters.keys()):
+        raise InputError(f"{stray[0]} is an argument of track, and not an option of {tracker}.")
+    system = usable_system(tracker, system, options)
+    model = system.blocks if structure is None else to_blocks(system, structure)
+    context = {"model": guarded(model, slots, h0), "system": system, "slots": slots}
     return _BUILDERS[tracker](**{k: v for k, v in context.items() if k in parameters}, **options)
 
 
@@ -102,10 +125,11 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
     """Refuse an option that our tracker `name` lacks, or of the wrong kind: switch or number."""
     known = tracker_options(name)
     for option, value in options.items():
-        if option not in known:
+        if option not in known and option not in _OF_EVERY_TRACKER:
             cure = suggestion(option, known) if known else "It takes none."
             raise InputError(f"{name} has no option {option!r}. {cure}")
-        default = inspect.signature(_BUILDERS[name]).parameters[option].default
+        parameter = inspect.signature(_BUILDERS[name]).parameters.get(option)
+        default = _OF_EVERY_TRACKER[option] if parameter is None else parameter.default
         switch = isinstance(default, bool)
         if value is not default and not isinstance(value, bool | np.bool_ if switch else Real):
             kind = "true or false" if switch else "a number"
@@ -167,7 +191,37 @@ def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tra
             "returns inference.Tracker(init, step)."
         )
     if not isinstance(tracker, Tracker):
-        tracker = Tracker(init, step, tuple(getattr(tracker, "needs", ())))
+        supports = getattr(tracker, "supports", None)
+        tracker = Tracker(init, step, tuple(getattr(tracker, "needs", ())), supports=supports)
     if not set(tracker.needs) <= {"q", "y_idle"}:
         raise InputError(f"A tracker can need only 'q' and 'y_idle', not {tracker.needs}.")
     return tracker
+
+
+def _on_folded_channels(tracker: Tracker, system: System) -> Tracker:
+    """Drivers fold subcarriers into the antennas. A user's tracker gets and gives them apart."""
+    if not system.subcarriers:
+        return tracker
+    shape, smooth = system.channel_shape, tracker.smooth
+
+    def apart(seen: Observation, leading: int) -> Observation:
+        y, y_idle = (x if x is None else x.reshape(*x.shape[:leading], *shape) for x in seen[::2])
+        return Observation(y, seen.q, y_idle)  # pyright: ignore
+
+    def folded(said: Any, leading: int) -> Estimate:
+        estimate = as_estimate(said)
+        return estimate._replace(
+            h_mean=estimate.h_mean.reshape(*estimate.h_mean.shape[:leading], -1)
+        )
+
+    def step(state: Any, observation: Observation) -> tuple[Any, Estimate]:
+        state, said = tracker.step(state, apart(observation, 0))
+        return state, folded(said, 1)
+
+    return dataclasses.replace(
+        tracker,
+        init=lambda h0: tracker.init(h0.reshape(-1, *shape)),
+        step=step,
+        smooth=smooth
+        and (lambda h0, seen: folded(smooth(h0.reshape(-1, *shape), apart(seen, 1)), 2)),
+    )

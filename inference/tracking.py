@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..models.blocks import Structure
-from ..models.dataset import AXES
 from ..models.support.errors import require_memory
 from ..models.support.parallel import Progress
 from ..models.system import System
 from .learning.misfit import warn_of_misfit
 from .registry import TrackerLike
-from .running.driver import Arrays, Job, prepare, run
-
-# At this variance of the log evidence, a few lucky histories carry the posterior.
-_COLLAPSED = 1.0
+from .running.driver import run
+from .running.jobs import Job, prepare
+from .running.outputs import Arrays, frame_of, labelled_output, warn_of_collapse
 
 
 def track(
@@ -38,18 +35,23 @@ def track(
     Args:
         data: `y` (slot, antenna) and `h0` (device, antenna), with `q` or `y_idle` if the tracker
             needs them. A leading `run` axis is optional.
-        tracker: a name from `TRACKERS`, or your own (see `make_tracker`). The default is `jc-kf`
-            if the data hold q, and `auto` if not.
+        tracker: a name from `TRACKERS`, or your own (see `make_tracker`). The default is `auto`,
+            told q if the data hold it. That is `jc-kf` unless there are outliers or phase noise.
         system: what the tracker assumes. The default is the one that the data carry.
         covariance: also return `h_cov` (see `Estimate`), and its `basis` if the system has one.
         structure: force "per-mode" or "dense" where a cheaper structure would do.
         check_fit: warn if the pilots contradict the system.
         progress: called with the slots done and the slots in all.
-        options: the tracker's own, such as `hypotheses=8` for `mht`.
+        options: the tracker's own, such as `hypotheses=8` for `mht`, and these:
+            `coordinated=True` tells q to `optimal`, `particle` or `auto`.
+            `ahead=N` predicts: row t is given y up to slot t - N.
+            `lag=N` gives row t given y up to slot t + N, and `smooth=True` given all of y.
+            `jc-kf`, `optimal`, `lmmse`, `particle` and `auto` offer those two.
 
     Returns:
         `h_mean` (slot, device, antenna), `h_mse` and `q_prob` (slot, device) and `log_lik`
-        (slot), with a leading `run` axis if the data have one.
+        (slot), with a leading `run` axis if the data have one. Trackers that use outliers add
+        `outlier_prob` (slot). `log_lik` is the filter's, whatever the kind of estimate.
     """
     job = prepare(data, tracker, system, covariance=covariance, structure=structure, **options)
     arrays: Arrays = {}
@@ -67,31 +69,8 @@ def track(
         warn_of_misfit(job)
     if "collapse" in arrays:
         warn_of_collapse(job.name, arrays["collapse"].max(axis=1))
-    has_runs = "run" in data.dims
-    variables = {
-        name: (("run",) * has_runs + output_axes(name, x.ndim - 1), x if has_runs else x[0])
-        for name, x in arrays.items()
-    }
-    if "h_cov" in arrays and job.system.basis is not None:
-        variables["basis"] = (("antenna", "antenna2"), job.system.basis)
-    axes = ("run", "slot", "device", "antenna")
-    coords = {axis: data.coords[axis].variable for axis in axes if axis in data.coords}
-    return xr.Dataset(variables, coords, {"tracker": job.name})
-
-
-def output_axes(name: str, rank: int) -> tuple[str, ...]:
-    """The axes of an output of `rank` axes, not counting the run's."""
-    return AXES.get(name, ("slot", "device", "antenna", "antenna2")[:rank])
-
-
-def warn_of_collapse(name: str, worst: np.ndarray) -> None:
-    """`worst` is each run's largest `collapse`."""
-    if collapsed := int(np.sum(worst > _COLLAPSED)):
-        warnings.warn(
-            f"The particles of {name} collapsed in {collapsed} of {len(worst)} runs, so its "
-            "estimates and evidence are unreliable there. Use more particles, or the tracker auto.",
-            stacklevel=3,
-        )
+    variables = {name: labelled_output(job, name, x) for name, x in arrays.items()}
+    return frame_of(job).assign(variables)
 
 
 def _allocate(job: Job, piece: Arrays) -> Arrays:

@@ -110,6 +110,8 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
     `changes` are arguments of `System`. The data decide whether it is real or complex. On wideband
     data, a system without subcarriers describes each of them alone.
     """
+    # Estimates in memory hold their system apart from their variables.
+    system = data.encoding.get("system") if system is None and "A" not in data else system
     if system is None:
         system = _carried_system(data, changes)
     elif changes:

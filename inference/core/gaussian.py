@@ -11,33 +11,49 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel, at_slot, to_form
+from ...models.support.arrays import adjoint, product
 from .factoring import whitener
 from .interface import Estimate
+from .receiving import Pilot, log_density, noise_under, sent
+from .receiving import receive as receive
+
+
+class Trail(NamedTuple):
+    """The channels of earlier slots, newest first: C = lag K d rows that later pilots correct.
+
+    Only their covariance with the present is kept, so the cost is linear in the lag.
+    """
+
+    mean: Inexact[Array, "G C m"]
+    cov: Inexact[Array, "G lagK d d"]
+    cross: Inexact[Array, "G K p d C"]
 
 
 class Gaussian(NamedTuple):
     mean: Inexact[Array, "G K p d m"]
     cov: Inexact[Array, "G K p d K p d"]
+    trail: Trail | None = None
 
 
-class Pilot(NamedTuple):
-    """One slot's y and R in block form. `y` is zero where there is no observation."""
+class Motion(NamedTuple):
+    """One slot's dynamics. `turn`, if any, multiplies each device's whole state."""
 
-    y: Inexact[Array, "G d m"]
-    noise: Inexact[Array, "G d d"]
-    observed: Bool[Array, ""]
-
-
-def adjoint(matrices: Inexact[Array, "*batch a b"]) -> Inexact[Array, "*batch b a"]:
-    return matrices.conj().swapaxes(-1, -2)
+    transition: Inexact[Array, "G K p d d"]
+    drive: Inexact[Array, "G n n"]
+    turn: Inexact[Array, " K"] | None = None
 
 
-def product(left: Inexact[Array, "*batch a b"], right: Inexact[Array, "*batch b c"]) -> Array:
-    """A matrix product. With b = 1 it broadcasts, which XLA fuses with its neighbours."""
-    return left * right if left.shape[-1] == 1 else left @ right
+class Innovation(NamedTuple):
+    """What a pilot brings under one state. With S^-1 = W^H W, `gain` is P B^H W^H."""
+
+    state: Float[Array, " S"]
+    whiten: Inexact[Array, "G r r"]
+    white: Inexact[Array, "G r m"]
+    gain: Inexact[Array, "G n r"]
+    log_lik: Float[Array, ""]
 
 
 def energy(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -53,7 +69,7 @@ def flatten(belief: Gaussian) -> tuple[Inexact[Array, "G n m"], Inexact[Array, "
 def unflatten(
     like: Gaussian, mean: Inexact[Array, "G n m"], cov: Inexact[Array, "G n n"]
 ) -> Gaussian:
-    return Gaussian(mean.reshape(like.mean.shape), cov.reshape(like.cov.shape))
+    return like._replace(mean=mean.reshape(like.mean.shape), cov=cov.reshape(like.cov.shape))
 
 
 def independent_devices(covariances: Inexact[Array, "G K p d p d"]) -> Array:
@@ -70,33 +86,65 @@ def acquire(model: BlockModel, h0: Inexact[Array, "K M"]) -> Gaussian:
     """The belief at slot 0."""
     blocks, rows, _ = model.layout
     state = (blocks, model.devices, model.lags, rows)
-    mean = product(model.initial_gain, model.split(h0).swapaxes(0, 1))
+    mean = product(
+        model.initial_gain, model.split(jnp.reshape(h0, (model.devices, -1))).swapaxes(0, 1)
+    )
     cov = jnp.asarray(model.initial_covariance, model.dtype).reshape(*state, *state[2:])
     return Gaussian(mean.reshape(*state, -1), independent_devices(cov))
 
 
-def receive(model: BlockModel, y: Inexact[Array, " M"], slot: Int[Array, ""]) -> Pilot:
-    observed = ~jnp.isnan(y).any()
-    return Pilot(model.split(jnp.where(observed, y, 0)), at_slot(model.noise, slot), observed)
+def with_trail(belief: Gaussian, lag: int) -> Gaussian:
+    """`belief`, with any leading axes, made to remember `lag` slots."""
+    *lead, devices, _, rows, columns = belief.mean.shape
+    size = lag * devices * rows
+    shapes = (
+        (*lead, size, columns),
+        (*lead, lag * devices, rows, rows),
+        (*belief.mean.shape[:-1], size),
+    )
+    return belief._replace(trail=Trail(*(jnp.zeros(x, belief.mean.dtype) for x in shapes)))
+
+
+def motion_of(model: BlockModel, slot: Int[Array, ""], rows: int | None = None) -> Motion:
+    """For a belief of other `rows`, a 1 x 1 parameter acts as that multiple of the identity."""
+    rows = rows or model.layout[1]
+    drive = process_covariance(at_slot(model.process_noise, slot), model.lags, rows)
+    size = model.devices * model.lags * rows
+    return Motion(at_slot(model.transition, slot), drive.reshape(-1, size, size))
 
 
 def predict(model: BlockModel, belief: Gaussian, slot: Int[Array, ""]) -> Gaussian:
-    """m <- A m and P <- A P A^H + Q. A 1 x 1 parameter acts as that multiple of the identity."""
-    A, Q = at_slot(model.transition, slot), at_slot(model.process_noise, slot)
-    state = belief.mean.shape[:4]
+    return move(belief, motion_of(model, slot, belief.mean.shape[3]))
+
+
+def move(belief: Gaussian, motion: Motion) -> Gaussian:
+    """m <- A m and P <- A P A^H + Q."""
+    state, A = belief.mean.shape[:4], motion.transition
     size = math.prod(state[1:])
 
     def left_multiply(cov: Array) -> Array:
-        return _advance(A, cov.reshape(*state, size)).reshape(-1, size, size)
+        return _advance(motion, cov.reshape(*state, size)).reshape(-1, size, size)
 
     if A.shape[-3:] == (1, 1, 1):
-        scale = jnp.repeat(A.reshape(state[:2]), state[3], axis=1)
+        scale = A.reshape(state[:2]) if motion.turn is None else A.reshape(state[:2]) * motion.turn
+        scale = jnp.repeat(scale, state[3], axis=1)
         cov = flatten(belief)[1] * (scale[:, :, None] * scale.conj()[:, None])
     else:
         cov = left_multiply(adjoint(left_multiply(belief.cov)))
-    drive = process_covariance(Q, model.lags, state[3])
-    cov = (cov + adjoint(cov)) / 2 + drive.reshape(cov.shape)
-    return unflatten(belief, _advance(A, belief.mean), cov)
+    moved = unflatten(
+        belief, _advance(motion, belief.mean), (cov + adjoint(cov)) / 2 + motion.drive
+    )
+    if belief.trail is None:
+        return moved
+
+    def pushed(newest: Array, older: Array, axis: int) -> Array:
+        longer = jnp.concatenate([newest, older], axis)
+        return jax.lax.slice_in_dim(longer, 0, older.shape[axis], axis=axis)
+
+    (mean, cov), trail = marginals(belief._replace(trail=None)), belief.trail
+    mean = pushed(mean.reshape(len(mean), -1, mean.shape[-1]), trail.mean, 1)
+    cross = pushed(belief.cov[..., 0, :].reshape(*state, -1), trail.cross, 4)
+    return moved._replace(trail=Trail(mean, pushed(cov, trail.cov, 1), _advance(motion, cross)))
 
 
 def process_covariance(Q: Inexact[Array, "G K d d"], lags: int, rows: int) -> Array:
@@ -111,30 +159,23 @@ def transition_matrix(A: Inexact[Array, "G K p d d"]) -> Inexact[Array, "G n n"]
     """The matrix that advances a block's whole state."""
     size = math.prod(A.shape[1:4])
     identity = jnp.broadcast_to(jnp.eye(size).reshape(*A.shape[1:4], size), (*A.shape[:4], size))
-    return _advance(A, identity).reshape(-1, size, size)
+    return _advance(Motion(A, identity), identity).reshape(-1, size, size)
 
 
-def _advance(A: Inexact[Array, "G K p d d"], past: Inexact[Array, "G K p d c"]) -> Array:
+def _advance(motion: Motion, past: Inexact[Array, "G K p d c"]) -> Array:
+    A = motion.transition
     terms = [product(A[:, :, lag], past[:, :, lag]) for lag in range(A.shape[2])]
     newest = sum(terms[1:], terms[0])
-    return jnp.concatenate([newest[:, :, None], past[:, :, :-1]], axis=2)
+    moved = jnp.concatenate([newest[:, :, None], past[:, :, :-1]], axis=2)
+    return moved if motion.turn is None else moved * motion.turn[:, None, None, None]
 
 
-def log_density(pilot: Pilot, distance: Array, log_det: Array) -> Array:
-    """log N(y), from the squared whitened residual and log det S, each summed over blocks."""
-    spread = distance + pilot.y.shape[-1] * log_det
-    if jnp.iscomplexobj(pilot.y):
-        return jnp.where(pilot.observed, -spread - pilot.y.size * math.log(math.pi), 0.0)
-    return jnp.where(pilot.observed, -(spread + pilot.y.size * math.log(2 * math.pi)) / 2, 0.0)
-
-
-def weighted_sum(weights: Float[Array, " K"], values: Array, axis: int) -> Array:
-    """sum_k weights[k] values[k] along `axis`. Few terms are unrolled, so that XLA fuses them."""
-    values = jnp.moveaxis(values, axis, 0)
-    if len(weights) > 8:
-        return jnp.tensordot(weights, values, axes=1)
-    terms = [weights[k] * values[k] for k in range(len(weights))]
-    return sum(terms[1:], terms[0])
+def retreat(motion: Motion, values: Inexact[Array, "G n c"]) -> Inexact[Array, "G n c"]:
+    """The adjoint of the slot's transition, times `values`."""
+    later = values.reshape(*motion.transition.shape[:4], -1)
+    later = later if motion.turn is None else later * motion.turn.conj()[:, None, None, None]
+    shifted = jnp.concatenate([later[:, :, 1:], jnp.zeros_like(later[:, :, :1])], axis=2)
+    return (product(adjoint(motion.transition), later[:, :, :1]) + shifted).reshape(values.shape)
 
 
 def _stored(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
@@ -145,31 +186,73 @@ def _stored(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
 
 
 def correct(
-    belief: Gaussian, pilot: Pilot, q: Float[Array, " K"]
+    belief: Gaussian, pilot: Pilot, state: Float[Array, " S"]
 ) -> tuple[Gaussian, Float[Array, ""]]:
-    """Condition on y = sum_k q[k] h[k] + w. Returns the posterior and log p(y)."""
-    q = jnp.where(pilot.observed, q, 0.0)
-    cross = weighted_sum(q, belief.cov[..., 0, :], axis=4)
-    whiten, log_det = whitener(weighted_sum(q, cross[:, :, 0], axis=1) + pilot.noise)
-    white = product(whiten, pilot.y - weighted_sum(q, belief.mean[:, :, 0], axis=1))
-    gain = product(cross.reshape(len(cross), -1, cross.shape[-1]), adjoint(whiten))
-    (mean, cov), white, gain = flatten(belief), _stored(white), _stored(gain)
-    posterior = unflatten(belief, mean + product(gain, white), cov - product(gain, adjoint(gain)))
-    return posterior, log_density(pilot, energy(white).sum(), log_det.sum())
+    """Condition on y = B(q) h + w under `state`. Returns the posterior and log p(y)."""
+    news = innovation(belief, pilot, state)
+    return update(belief, pilot, news), news.log_lik
+
+
+def innovation(belief: Gaussian, pilot: Pilot, state: Float[Array, " S"]) -> Innovation:
+    state, shape = jnp.where(pilot.observed, state, 0.0), belief.mean.shape[:4]
+    cross = _with_pilot(belief.cov, shape, pilot, state)
+    S = sent(pilot, state, cross.reshape(*shape, -1)[:, :, 0]) + noise_under(pilot, state, shape[1])
+    whiten, log_det = whitener(S)
+    white = _stored(product(whiten, pilot.y - sent(pilot, state, belief.mean[:, :, 0])))
+    log_lik = log_density(pilot, energy(white).sum(), log_det.sum())
+    return Innovation(state, whiten, white, _stored(product(cross, adjoint(whiten))), log_lik)
+
+
+def update(belief: Gaussian, pilot: Pilot, news: Innovation) -> Gaussian:
+    (mean, cov), (state, whiten, white, gain, _) = flatten(belief), news
+    cov, shape = cov - product(gain, adjoint(gain)), belief.mean.shape[:4]
+    if pilot.delicate:
+        # Joseph's form: the second factor (I - K B)^H takes out the rounding of the first.
+        K = product(gain, whiten)
+        error = _with_pilot(cov, shape, pilot, state) - product(
+            K, noise_under(pilot, state, shape[1])
+        )
+        cov = cov - product(error, adjoint(K))
+        cov = (cov + adjoint(cov)) / 2
+    posterior = unflatten(belief, mean + product(gain, white), cov)
+    if (trail := belief.trail) is None:
+        return posterior
+    back = product(whiten, sent(pilot, state, trail.cross[:, :, 0]))
+    by_device = adjoint(back).reshape(*trail.cov.shape[:3], -1)
+    trail = Trail(
+        trail.mean + product(adjoint(back), white),
+        trail.cov - product(by_device, adjoint(by_device)),
+        trail.cross - product(gain, back).reshape(trail.cross.shape),
+    )
+    return posterior._replace(trail=trail)
+
+
+def _with_pilot(
+    cov: Array, shape: tuple[int, ...], pilot: Pilot, state: Float[Array, " S"]
+) -> Inexact[Array, "G n r"]:
+    """P B^H, the covariance of the state with the pilot."""
+    return adjoint(sent(pilot, state, cov.reshape(*shape, -1)[:, :, 0]))
 
 
 def report(
     model: BlockModel,
     mean: Inexact[Array, "G K d m"],
     covariances: Inexact[Array, "G K d d"],
-    q_prob: Float[Array, " K"],
+    belief: Float[Array, " S"],
     log_lik: Float[Array, ""],
 ) -> Estimate:
-    """An estimate, from the newest channels' mean and each device's covariance."""
+    """An estimate, from each device's mean and covariance and the probabilities of the state."""
     h_mse = mean.shape[-1] * jnp.trace(covariances, axis1=-2, axis2=-1).real.sum(axis=0)
-    return Estimate(model.join(mean.swapaxes(0, 1)), h_mse, q_prob, log_lik, to_form(covariances))
+    h_mean, K = model.join(mean.swapaxes(0, 1)), model.devices
+    jammed = belief[K] if len(belief) > K else None
+    return Estimate(h_mean, h_mse, belief[:K], log_lik, to_form(covariances), outlier_prob=jammed)
 
 
 def marginals(belief: Gaussian) -> tuple[Inexact[Array, "G K d m"], Inexact[Array, "G K d d"]]:
-    """The mean and covariance of each device's newest channel."""
-    return belief.mean[:, :, 0], device_covariances(belief)[:, :, 0, :, 0]
+    """The mean and covariance of each device's newest channel; with a trail, of its oldest."""
+    mean = belief.mean[:, :, 0]
+    if belief.trail is None:
+        return mean, device_covariances(belief)[:, :, 0, :, 0]
+    _, devices, rows, _ = mean.shape
+    oldest = belief.trail.mean[:, -devices * rows :]
+    return oldest.reshape(mean.shape), belief.trail.cov[:, -devices:]

@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact
+
+from ...models.support.errors import InputError
 
 
 class Observation(NamedTuple):
     """What a tracker gets in one slot. A `y` of NaN is a slot with no observation.
 
-    `q` and `y_idle` are None unless the tracker names them in `needs`.
+    `q` and `y_idle` are None unless the tracker names them in `needs`. With subcarriers `y` is
+    (M, F), and in a cell it is the received block (M, L).
     """
 
     y: Inexact[Array, " M"]
     q: Float[Array, " K"] | None = None
     y_idle: Inexact[Array, " M"] | None = None
+
+
+class Revealed(NamedTuple):
+    """An observation with the rest of the slot's hidden state, for a reference that is told all."""
+
+    y: Inexact[Array, " M"]
+    q: Float[Array, " K"]
+    outlier: Float[Array, ""] | None = None
+    phase: Float[Array, " K"] | None = None
 
 
 class Estimate(NamedTuple):
@@ -33,6 +45,8 @@ class Estimate(NamedTuple):
         h_cov: each device's covariance in the system's basis, in the form of a parameter:
             (K) times the identity, (K, M) diagonal, or (K, M, M).
         collapse: for a particle filter, the variance that resampling has given the log evidence.
+        outlier_prob: the probability that the slot was jammed.
+        q_score: a detector's soft score of activity, for thresholds. Larger is more likely active.
     """
 
     h_mean: Inexact[Array, "K M"]
@@ -41,6 +55,8 @@ class Estimate(NamedTuple):
     log_lik: Float[Array, ""] | None = None
     h_cov: Inexact[Array, "K ..."] | None = None
     collapse: Float[Array, ""] | None = None
+    outlier_prob: Float[Array, ""] | None = None
+    q_score: Float[Array, " K"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +72,8 @@ class Tracker:
         make_room: for a state that grows. `make_room(state, slots)` runs outside of compiled
             code, and gives an equivalent state that is just large enough for `slots` more steps.
         supports: the kinds of system that it is right for, which `validate` then tests it on.
+        smooth: if it can smooth. `smooth(h0, observations)` gives the estimates of a whole run
+            given all its pilots. Both have a leading axis of slots.
     """
 
     init: Callable[[Any], Any]
@@ -64,11 +82,31 @@ class Tracker:
     jit: bool = False
     make_room: Callable[[Any, int], Any] | None = None
     supports: tuple[str, ...] | None = None
+    smooth: Callable[[Any, Observation], Estimate] | None = None
+
+
+def observation_of(inputs: Mapping[str, Any]) -> Any:
+    """What a tracker gets, from the arrays that it needs."""
+    return (Observation if inputs.keys() <= set(Observation._fields) else Revealed)(**inputs)
+
+
+def as_estimate(said: Any) -> Estimate:
+    """A user's step may give an `Estimate`, a dict of its fields, or h_mean alone."""
+    if isinstance(said, dict):
+        if "h_mean" not in said or not said.keys() <= set(Estimate._fields):
+            raise InputError(f"step gave the keys {list(said)}. Give some of {Estimate._fields}.")
+        return Estimate(**said)
+    return Estimate(*said) if isinstance(said, tuple) else Estimate(said)
+
+
+def traceable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as an argument that compiled code can take."""
+    return function if isinstance(function, Partial) else Partial(function)
 
 
 def bind(function: Callable[..., Any], *arrays: Any, **settings: Any) -> Callable[..., Any]:
     """Fix arguments so that new `arrays` of the same shapes reuse compiled code."""
-    return jax.tree_util.Partial(_with_settings(function, tuple(settings.items())), *arrays)
+    return Partial(_with_settings(function, tuple(settings.items())), *arrays)
 
 
 @functools.cache

@@ -1,13 +1,17 @@
-"""Patterns of activity: making them, and their prior."""
+"""A slot's discrete states: making them, and their prior, which the model's parts give."""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...models.blocks import BlockModel
-from ...models.support.errors import require_memory
+from ...models.parts.activity import chance_after
+from ...models.support.errors import InputError, require_memory
+
+# The activity that a coordinated tracker is told, or None.
+Told = Float[Array, " K"] | None
 
 
 def all_patterns(devices: int) -> Float[Array, "H K"]:
@@ -20,14 +24,57 @@ def collision_free_patterns(devices: int) -> Float[Array, "H K"]:
     return jnp.eye(devices + 1, devices, k=-1)
 
 
-def log_prior(activity: Float[Array, " K"], patterns: Float[Array, "*H K"]) -> Float[Array, "*H"]:
-    """log of prod_k activity^q (1 - activity)^(1 - q)."""
-    return jnp.where(patterns > 0, jnp.log(activity), jnp.log1p(-activity)).sum(axis=-1)
+def state_size(model: BlockModel) -> int:
+    """A state is who sent and, if the system has outliers, whether the slot was jammed."""
+    return model.devices + (model.outliers is not None)
 
 
-def log_odds(activity: Float[Array, " K"]) -> Float[Array, " K"]:
-    """Finite even at activity 0 or 1, so that a search can leave an impossible pattern."""
-    return jnp.nan_to_num(jnp.log(activity) - jnp.log1p(-activity), posinf=1e9, neginf=-1e9)
+def unknown_bits(model: BlockModel, coordinated: bool) -> int:
+    return state_size(model) - model.devices * coordinated
+
+
+def all_states(model: BlockModel, told: Told = None) -> Float[Array, "H S"]:
+    """Every state that agrees with what was told."""
+    unknown = all_patterns(unknown_bits(model, told is not None))
+    if told is None:
+        return unknown
+    return jnp.concatenate([jnp.broadcast_to(told, (len(unknown), len(told))), unknown], axis=1)
+
+
+def state_chances(
+    model: BlockModel, slot: Int[Array, ""], last: Float[Array, "*N S"] | None, told: Told = None
+) -> Float[Array, "*#N S"]:
+    """The chance of a 1 in each entry of the state, given the last state or its probabilities."""
+    before = None if last is None else last[..., : model.devices]
+    sending = chance_after(model, slot, before) if told is None else jnp.asarray(told, float)
+    if model.outliers is None:
+        return sending
+    return jnp.concatenate([sending, jnp.full_like(sending[..., :1], model.outliers)], axis=-1)
+
+
+def state_slopes(model: BlockModel, slot: Int[Array, ""]) -> Float[Array, " S"]:
+    """By how much a 1 in the last state raises each chance."""
+    ones = jnp.ones(state_size(model))
+    return state_chances(model, slot, ones) - state_chances(model, slot, 0 * ones)
+
+
+def in_hindsight(belief: Array, tie: Array, chance: Array, outcome: Array) -> Array:
+    """An earlier entry's probability, once a later one of prior `chance` is known to be `outcome`.
+
+    `tie` is their covariance. Both are 0 or 1, so the regression is exact.
+    """
+    variance = chance * (1 - chance)
+    return belief + tie * (outcome - chance) / jnp.where(variance > 0, variance, 1)
+
+
+def log_prior(chances: Float[Array, "*#H S"], states: Float[Array, "*H S"]) -> Float[Array, "*H"]:
+    """log of prod_k chance^q (1 - chance)^(1 - q)."""
+    return jnp.where(states > 0, jnp.log(chances), jnp.log1p(-chances)).sum(axis=-1)
+
+
+def log_odds(chances: Float[Array, " S"]) -> Float[Array, " S"]:
+    """Finite even at a chance of 0 or 1, so that a search can leave an impossible pattern."""
+    return jnp.nan_to_num(jnp.log(chances) - jnp.log1p(-chances), posinf=1e9, neginf=-1e9)
 
 
 def silent_unless(observed: Bool[Array, ""], log_weights: Float[Array, "*N H"]) -> Array:
@@ -36,15 +83,27 @@ def silent_unless(observed: Bool[Array, ""], log_weights: Float[Array, "*N H"]) 
     return jnp.where(observed, log_weights, only_first)
 
 
-def require_room(name: str, model: BlockModel, hypotheses: float, patterns: float) -> None:
-    """Refuse a tracker whose hypotheses and their children will not fit in memory."""
+def refuse_phase_noise(name: str, model: BlockModel) -> None:
+    if model.phase_noise is not None:
+        raise InputError(
+            f"{name} weighs discrete histories, and phase noise is continuous. Set phase_noise to "
+            "0, or sample the posterior with validation.sample_posterior."
+        )
+
+
+def require_room(
+    name: str, model: BlockModel, hypotheses: float, patterns: float, parents: float | None = None
+) -> None:
+    """Refuse a tracker whose hypotheses, and the children of `parents` of them, will not fit."""
     blocks, rows, columns = model.layout
     size = model.devices * model.lags * rows
     belief = blocks * size * (size + columns)
-    children = patterns * blocks * rows**2
+    rows *= 1 if model.pilots is None else len(model.pilots)
+    from_gram = model.pilots is None and not model.delicate
+    children = patterns * blocks * rows * (rows + (0 if from_gram else columns))
+    entries = 6 * hypotheses * belief + 8 * (parents or hypotheses) * children
     require_memory(
-        (16 if model.complex_valued else 8)
-        * (hypotheses * (6 * belief + 8 * children) + patterns * model.devices**2),
+        (16 if model.complex_valued else 8) * (entries + patterns * model.devices**2),
         f"{name} with {hypotheses:.3g} hypotheses and {patterns:.3g} activity patterns",
         "Use fewer devices or hypotheses, or the tracker auto, which does not enumerate.",
     )

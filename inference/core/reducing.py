@@ -14,11 +14,6 @@ _FEW = 16
 _NEGLIGIBLE = 1e-100
 
 
-def keep_first(log_weights: Float[Array, " C"], count: int) -> Survivors:
-    """For a mixture with room for every child, whose live hypotheses come first."""
-    return jnp.arange(count), log_weights[:count]
-
-
 def keep_best(log_weights: Float[Array, " C"], count: int) -> Survivors:
     """The heaviest, in falling order."""
     if count > _FEW:

@@ -58,10 +58,14 @@ def likely_patterns(
 
     Gibbs sweeps from the rounded linear estimate draw one pattern. Its most doubtful devices
     are then enumerated. The others stay as drawn, and the shares are divided by the chance of
-    that, so that they stand for the patterns left out too. O(K^3).
+    that, so that they stand for the patterns left out too. O(K^3). A last entry of `activity`
+    may be the chance of an outlier, which is searched as a device is.
     """
     devices, odds = len(activity), log_odds(activity)
-    q = jnp.round(jnp.clip(regularised_least_squares(view, activity), 0, 1))
+    q, senders = jnp.round(activity), view.cov.shape[1]
+    if view.pilot.pilots is None:
+        linear = regularised_least_squares(view, activity[:senders])
+        q = q.at[:senders].set(jnp.round(jnp.clip(linear, 0, 1)))
     hurdles = jax.random.logistic(key, (_GIBBS_SWEEPS, devices))
     q, _ = jax.lax.scan(lambda q, row: (sweep(view, q, odds, row), None), q, hurdles)
 

@@ -2,7 +2,8 @@
 
 Pattern q predicts y ~ N(sum_k q[k] m[k], S) with S = sum_kl q[k] q[l] P[k,l] + R. Where blocks
 have one row, every residual's energy follows from the Gram matrix of the means and y, so a
-further pattern costs K^2 a block, whatever the number of columns.
+further pattern costs K^2 a block, whatever the number of columns. Delicate models and
+overlapping pilots form each residual instead.
 """
 
 from __future__ import annotations
@@ -13,16 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from ...models.support.arrays import adjoint
 from .factoring import whiten, whitener
-from .gaussian import (
-    Gaussian,
-    Pilot,
-    adjoint,
-    energy,
-    flatten,
-    log_density,
-    unflatten,
-)
+from .gaussian import Gaussian, correct, energy, flatten, unflatten
+from .receiving import Pilot, log_density, noise_under, sent
 
 # A pattern of less weight changes a mixture's moments by less than their rounding.
 _NEGLIGIBLE = 1e-16
@@ -30,7 +25,10 @@ _PATTERNS_AT_ONCE = 8
 
 
 class Forecast(NamedTuple):
-    """All that the likelihood of a pattern needs. `vectors` are the K means, then y."""
+    """All that the likelihood of a pattern needs. `vectors` are the K means, then y.
+
+    With overlapping pilots, y is not among them.
+    """
 
     pilot: Pilot
     vectors: Inexact[Array, "G K+1 d m"]
@@ -39,15 +37,17 @@ class Forecast(NamedTuple):
 
 
 def forecast(belief: Gaussian, pilot: Pilot) -> Forecast:
-    vectors = jnp.concatenate([belief.mean[:, :, 0], pilot.y[:, None]], axis=1)
+    vectors = belief.mean[:, :, 0]
+    if pilot.pilots is None:
+        vectors = jnp.concatenate([vectors, pilot.y[:, None]], axis=1)
     rows = vectors.reshape(*vectors.shape[:2], -1)
     gram = rows * adjoint(rows) if rows.shape[-1] == 1 else rows @ adjoint(rows)
     return Forecast(pilot, vectors, belief.cov[:, :, 0, :, :, 0], gram)
 
 
-def log_likelihoods(view: Forecast, patterns: Float[Array, "H K"]) -> Float[Array, " H"]:
-    """log p(y | q) for each pattern; 0 with no observation."""
-    if view.vectors.shape[2] == 1:
+def log_likelihoods(view: Forecast, patterns: Float[Array, "H S"]) -> Float[Array, " H"]:
+    """log p(y | state) for each pattern, or each whole state; 0 with no observation."""
+    if view.vectors.shape[2] == 1 and not _needs_residuals(view.pilot):
         S, residual_energy = scalar_innovations(view, patterns)
         return scalar_log_likelihoods(view.pilot, S, residual_energy)
     white, log_det = whiten(*_matrix_innovations(view, patterns))
@@ -58,8 +58,10 @@ def scalar_innovations(
     view: Forecast, patterns: Float[Array, "H K"]
 ) -> tuple[Float[Array, "G H"], Float[Array, "G H"]]:
     """S and the residual's energy, where blocks have one row."""
-    S = _quadratic(view.cov[:, :, 0, :, 0].real, patterns) + view.pilot.noise[:, 0].real
-    return S, _quadratic(view.gram.real, _residual_rows(patterns))
+    devices = view.cov.shape[1]
+    q, noise = patterns[:, :devices], noise_under(view.pilot, patterns, devices)[..., 0, 0].real
+    S = _quadratic(view.cov[:, :, 0, :, 0].real, q) + noise
+    return S, _quadratic(view.gram.real, _residual_rows(q))
 
 
 def scalar_log_likelihoods(
@@ -81,6 +83,8 @@ def moment_match(
     Outer products are averaged over the columns that share P, and none spans two blocks. So the
     result is exact for one dense block, and otherwise its projection onto the structure.
     """
+    if _needs_residuals(view.pilot):
+        return _merged_posteriors(belief, view.pilot, patterns, weights)
     blocks, _, rows, columns = view.vectors.shape
     mean, cov = flatten(belief)
     C = belief.cov[..., 0, :].reshape(blocks, cov.shape[1], -1)
@@ -96,6 +100,28 @@ def moment_match(
         W = W - D @ adjoint(D) / columns
         shift = C @ D
     return unflatten(belief, mean + shift, cov + C @ W @ adjoint(C))
+
+
+def _needs_residuals(pilot: Pilot) -> bool:
+    return bool(pilot.delicate) or pilot.pilots is not None
+
+
+def _merged_posteriors(
+    belief: Gaussian, pilot: Pilot, patterns: Float[Array, "H K"], weights: Float[Array, " H"]
+) -> Gaussian:
+    """`moment_match` as a sum of positive terms, one posterior at a time, heaviest first."""
+    order = jnp.argsort(-weights)
+
+    def add(rank: Array, total: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mass, mean, cov = total
+        own_mean, own_cov = flatten(correct(belief, pilot, patterns[order[rank]])[0])
+        mass = mass + weights[order[rank]]
+        share, apart = weights[order[rank]] / mass, own_mean - mean
+        spread = (1 - share) * apart @ adjoint(apart) / apart.shape[-1]
+        return mass, mean + share * apart, (1 - share) * cov + share * (own_cov + spread)
+
+    count, start = jnp.sum(~(weights < _NEGLIGIBLE)), (jnp.zeros(()), *flatten(belief))
+    return unflatten(belief, *jax.lax.fori_loop(0, count, add, start)[1:])
 
 
 def _matrix_moments(
@@ -146,5 +172,16 @@ def _quadratic(matrices: Float[Array, "G K K"], rows: Float[Array, "H K"]) -> Fl
 def _matrix_innovations(
     view: Forecast, patterns: Float[Array, "H K"]
 ) -> tuple[Inexact[Array, "G H d d"], Inexact[Array, "G H d m"]]:
-    S = jnp.einsum("hkl,gkdle->ghde", _pairs(patterns), view.cov) + view.pilot.noise[:, None]
-    return S, jnp.einsum("hk,gkdm->ghdm", _residual_rows(patterns), view.vectors)
+    pilot, (blocks, devices, rows, _, _) = view.pilot, view.cov.shape
+    q, noise = patterns[:, :devices], noise_under(pilot, patterns, devices)
+    if pilot.pilots is None:
+        S = jnp.einsum("hkl,gkdle->ghde", _pairs(q), view.cov) + noise
+        return S, jnp.einsum("hk,gkdm->ghdm", _residual_rows(q), view.vectors)
+
+    def under(q: Float[Array, " K"]) -> tuple[Array, Array]:
+        cross = adjoint(sent(pilot, q, view.cov.reshape(blocks, devices, rows, -1)))
+        S = sent(pilot, q, cross.reshape(blocks, devices, rows, -1))
+        return S, pilot.y - sent(pilot, q, view.vectors)
+
+    S, residuals = jax.vmap(under, out_axes=1)(q)
+    return S + noise, residuals

@@ -16,10 +16,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 from scipy.special import gammaincinv
 
-from ...models.blocks import BlockModel, to_blocks
+from ...models.blocks import BlockModel
 from ...models.dataset import read
+from ...models.support.arrays import adjoint, product
 from ..core.factoring import whitener
-from ..core.gaussian import adjoint, correct, energy, marginals, predict, product, receive
+from ..core.gaussian import acquire, correct, energy, marginals, predict
+from ..core.receiving import receive
 from ..running.driver import Job
 from ..trackers import linear
 
@@ -64,17 +66,22 @@ def warn_of_misfit(job: Job) -> None:
 
 def misfit(job: Job) -> list[str]:
     """What is wrong with the innovations, in words. It reads q only if the tracker does."""
-    model = to_blocks(job.system)
+    # Given q, its law does not matter. Under the other parts, innovations are not Gaussian.
+    ignored = ("persistence", "activity_law") * ("q" in job.tracker.needs)
+    if set(job.system.parts) - set(ignored):
+        return []
+    model = job.system.blocks
     blocks, rows, columns = model.layout
     if columns > _MOST_COLUMNS:
-        model = dataclasses.replace(model, antennas=_MOST_COLUMNS)
+        model = dataclasses.replace(model, antennas=_MOST_COLUMNS, subcarriers=1)
     entries = blocks * (model.devices * model.lags * rows) ** 2
     length = int(np.clip(_MOST_ENTRIES // entries, 2 * _LEAST_SLOTS, _MOST_SLOTS))
-    part = {"run": slice(1), "slot": slice(length), "antenna": slice(model.antennas)}
+    part = {"run": slice(1), "slot": slice(length)}
     dtype = complex if model.complex_valued else float
 
     def first_run(name: str) -> np.ndarray:
-        return read(job.data, name, part)[0]
+        values = read(job.data, name, part)[0]
+        return values if name == "q" else values[:, : model.antennas]
 
     y = first_run("y")
     slots, seen = len(y), np.isfinite(y).all(axis=1)
@@ -154,7 +161,7 @@ def _innovations(
     def mean_trace(matrices: Array) -> Array:
         return jnp.einsum("g...dd->...", matrices).real / (blocks * rows)
 
-    def step(state: linear.Linear, inputs: Any) -> tuple[linear.Linear, Innovations]:
+    def step(state: Any, inputs: Any) -> tuple[Any, Innovations]:
         belief, prior, slot = state
         pilot, sent = receive(model, inputs[0], slot), inputs[1]
         belief, noise = predict(model, belief, slot), pilot.noise
@@ -173,6 +180,7 @@ def _innovations(
             flicker=mean_trace(shares),
             lumpiness=energy(shares).sum() / (blocks * rows),
         )
-        return linear.Linear(correct(belief, pilot, sent)[0], prior, slot + 1), found
+        return (correct(belief, pilot, sent)[0], prior, slot + 1), found
 
-    return jax.lax.scan(step, linear.init(model, h0), (y, q))[1]
+    start = acquire(model, h0), linear.channel_law(model, h0), jnp.array(0)
+    return jax.lax.scan(step, start, (y, q))[1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -12,20 +11,18 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
-from jax.tree_util import Partial
 from threadpoolctl import threadpool_limits
 
-from ...models.acquisition import starting_point
-from ...models.blocks import Structure
-from ...models.dataset import AXES, check_axes, check_values
+from ...models.dataset import check_values, pilots_name, read
+from ...models.support.arrays import even_share
 from ...models.support.errors import InputError, available_memory
 from ...models.support.parallel import Progress, cores, in_parallel
-from ...models.system import System
-from ..core.interface import Estimate, Observation, Tracker
-from ..registry import TrackerLike, make_tracker, tracker_name, users_errors
+from ..core.interface import Observation, as_estimate, observation_of, traceable
+from ..registry import users_errors
+from .jobs import Job
+from .jobs import prepare as prepare
+from .outputs import Arrays, check_outputs
 
-Arrays = dict[str, np.ndarray]
 # Gets the runs and slots of a piece, and its outputs with those two leading axes. It is called
 # from several threads, and in order of slots for any one run.
 Consumer = Callable[[slice, slice, Arrays], None]
@@ -36,64 +33,7 @@ _MOST_RUNS = 32
 # Larger pieces go back to the system when freed, and their pages then fault in again.
 _PIECE_BYTES = 2**21
 SLOTS_BETWEEN_RESIZING = 8
-NAN_CURE = (
-    "Check that A is stable, that the system's scale fits the data's, and that a tracker of your "
-    "own skips a y of NaN."
-)
-_CURES = {
-    "q": "the activity. Add q (slot, device), or use a tracker for unknown activity, such as auto",
-    "y_idle": "an unused pilot's output. Add y_idle (slot, antenna), or keep the collisions",
-}
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A tracker and the data that it will run on, checked against each other."""
-
-    name: str
-    tracker: Tracker
-    data: xr.Dataset
-    system: System
-    covariance: bool
-
-    @property
-    def runs(self) -> int:
-        return self.data.sizes.get("run", 1)
-
-    @property
-    def slots(self) -> int:
-        return self.data.sizes["slot"]
-
-
-def prepare(
-    data: xr.Dataset,
-    tracker: TrackerLike | None = None,
-    system: System | None = None,
-    *,
-    covariance: bool = False,
-    structure: Structure | None = None,
-    **options: Any,
-) -> Job:
-    """Check and build a job, reading none of the data's large arrays. Arguments are `track`'s."""
-    if not isinstance(data, xr.Dataset):
-        raise InputError("data must be an xarray.Dataset. Make one with models.make_dataset.")
-    tracker = tracker or default_tracker(data)
-    for name in ("y", "h0", "q", "y_idle"):
-        if name in data:
-            check_axes(data, name)
-    acquired, assumed = starting_point(data, system, coordinated=True)
-    slots = data.sizes["slot"]
-    built = make_tracker(tracker, assumed, slots=slots, structure=structure, **options)
-    for name in built.needs:
-        if name not in data:
-            raise InputError(f"{tracker_name(tracker)} needs {name}, {_CURES[name]}.")
-    if "h0" not in data and "q" not in built.needs:
-        starting_point(data, system)  # Only now is it known that its warning applies.
-    return Job(tracker_name(tracker), built, acquired, assumed, covariance)
-
-
-def default_tracker(data: xr.Dataset) -> str:
-    return "jc-kf" if "q" in data else "auto"
+_REAL = ("q", "outlier", "phase")
 
 
 def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
@@ -103,13 +43,16 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
     stopping = threading.Event()
 
     def track_batch(runs: slice) -> None:
-        pieces = (
-            _compiled(job, runs, batch, length) if job.tracker.jit else _looped(job, runs, length)
-        )
+        if job.kind.looks_back:
+            pieces = _whole(job, runs)
+        elif job.tracker.jit:
+            pieces = _compiled(job, runs, batch, length)
+        else:
+            pieces = _looped(job, runs, length)
         for slots, outputs in pieces:
             if stopping.is_set():
                 return
-            _check_outputs(job, runs, slots, outputs)
+            check_outputs(job, runs, slots, outputs)
             consume(runs, slots, outputs)
             if progress is not None:
                 with lock:
@@ -121,23 +64,9 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
         in_parallel(track_batch, _spans(0, job.runs, batch), workers, stopping)
 
 
-def as_estimate(said: Any) -> Estimate:
-    """A user's step may give an `Estimate`, a dict of its fields, or h_mean alone."""
-    if isinstance(said, dict):
-        if "h_mean" not in said or not said.keys() <= set(Estimate._fields):
-            raise InputError(f"step gave the keys {list(said)}. Give some of {Estimate._fields}.")
-        return Estimate(**said)
-    return Estimate(*said) if isinstance(said, tuple) else Estimate(said)
-
-
-def traceable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as an argument that compiled code can take."""
-    return function if isinstance(function, Partial) else Partial(function)
-
-
 def _plan(job: Job) -> tuple[int, int, int]:
     """How many runs and slots make a piece, and how many threads work on pieces."""
-    K, M = job.system.devices, job.system.antennas
+    K, M = job.system.devices, job.system.width
     slot_bytes = (16 if job.system.complex_valued else 8) * K * M * (M if job.covariance else 1)
     batch, workers = 1, 1
     if job.tracker.jit:
@@ -145,31 +74,25 @@ def _plan(job: Job) -> tuple[int, int, int]:
             state = _start.eval_shape(traceable(job.tracker.init), _read(job, "h0", slice(0, 1)))
         state_bytes = 1 + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
         workers = int(np.clip(available_memory() // (30 * state_bytes), 1, cores()))
+        if job.kind.looks_back:
+            return 1, job.slots, workers
         if job.tracker.make_room is not None:
             return 1, SLOTS_BETWEEN_RESIZING, workers
-        batch = _even_share(-(-job.runs // workers), min(_STATE_BYTES // state_bytes, _MOST_RUNS))
-    return batch, _even_share(job.slots, _PIECE_BYTES // (batch * slot_bytes)), workers
+        batch = even_share(-(-job.runs // workers), min(_STATE_BYTES // state_bytes, _MOST_RUNS))
+    return batch, even_share(job.slots, _PIECE_BYTES // (batch * slot_bytes)), workers
 
 
-def _even_share(total: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most`, so that little is padding."""
-    return -(-total // -(-total // max(most, 1)))
-
-
-def _read(job: Job, name: str, runs: slice, slots: slice | None = None) -> np.ndarray:
+def _read(job: Job, name: str, runs: slice, slots: slice = slice(None)) -> np.ndarray:
     """A checked part of a variable in double precision, with a run axis."""
-    variable = job.data.variables[name]
-    axes = ("run", *AXES[name]) if "run" in variable.dims else AXES[name]
-    wanted = {"run": runs, "slot": slots}
-    part = variable[tuple(wanted.get(str(axis), slice(None)) for axis in variable.dims)]
-    array = part.values if part.dims == axes else part.transpose(*axes).values
+    name = pilots_name(job.data) if name == "y" else name
+    array = read(job.data, name, {"run": runs, "slot": slots})
     check_values({name: array})
-    array = array.astype(
-        complex if job.system.complex_valued and name != "q" else float, copy=False
+    is_complex = job.system.complex_valued and name not in _REAL
+    array, count = (
+        array.astype(complex if is_complex else float, copy=False),
+        runs.stop - runs.start,
     )
-    return (
-        array if "run" in axes else np.broadcast_to(array, (runs.stop - runs.start, *array.shape))
-    )
+    return array if len(array) == count else np.broadcast_to(array, (count, *array.shape[1:]))
 
 
 def _observations(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]]:
@@ -205,7 +128,7 @@ def _compiled(job: Job, runs: slice, batch: int, length: int) -> Iterator[tuple[
             if job.tracker.make_room is not None:
                 state = job.tracker.make_room(state, length)
             padded: Any = {name: _padded(x, (batch, length)) for name, x in inputs.items()}
-            state, outputs = _scan(step, state, Observation(**padded), job.covariance)
+            state, outputs = _scan(step, state, observation_of(padded), job.covariance)
             yield slots, outputs
 
     # The next piece is launched before this one is awaited, so XLA's threads do not fall asleep.
@@ -237,6 +160,26 @@ def _scan(
     return state, {name: x[:, None] for name, x in outputs.items()}
 
 
+def _whole(job: Job, runs: slice) -> Iterator[tuple[slice, Arrays]]:
+    """One run of a kind that looks back, which needs all its slots at once."""
+    inputs = {name: _read(job, name, runs)[0].copy() for name in ("h0", "y", *job.tracker.needs)}
+    h0, smooth = inputs.pop("h0"), job.tracker.smooth
+    assert smooth is not None
+    if job.tracker.jit:
+        outputs = _smooth(traceable(smooth), h0, observation_of(inputs), job.covariance)
+    else:
+        with users_errors(job.name):
+            outputs = _outputs(smooth(h0, observation_of(inputs)), job.covariance)
+    yield slice(0, job.slots), {name: np.asarray(x)[None] for name, x in outputs.items()}
+
+
+@partial(jax.jit, static_argnames="covariance")
+def _smooth(
+    smooth: Callable[..., Any], h0: jax.Array, observations: Observation, covariance: bool
+) -> dict[str, jax.Array]:
+    return _outputs(smooth(h0, observations), covariance)
+
+
 def _looped(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]]:
     # Copies both ways, since a NumPy tracker may work in place.
     h0 = _read(job, "h0", runs)[0].copy()
@@ -247,7 +190,7 @@ def _looped(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]
         for t in range(slots.stop - slots.start):
             observation: Any = {name: x[0, t].copy() for name, x in inputs.items()}
             with users_errors(job.name):
-                result = job.tracker.step(state, Observation(**observation))
+                result = job.tracker.step(state, observation_of(observation))
             if not isinstance(result, tuple) or len(result) != 2:
                 raise InputError(f"The step of {job.name} must return (state, estimate).")
             state, said = result
@@ -258,17 +201,3 @@ def _looped(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, Arrays]
 def _outputs(said: Any, covariance: bool) -> dict[str, Any]:
     fields = as_estimate(said)._asdict()
     return {k: x for k, x in fields.items() if x is not None and (covariance or k != "h_cov")}
-
-
-def _check_outputs(job: Job, runs: slice, slots: slice, outputs: Arrays) -> None:
-    sizes = {"device": job.system.devices, "antenna": job.system.antennas}
-    for name, array in outputs.items():
-        shape = tuple(sizes[axis] for axis in AXES[name][1:]) if name in AXES else array.shape[2:]
-        if array.shape[2:] != shape:
-            raise InputError(f"{job.name} gave {name} the shape {array.shape[2:]}. Give {shape}.")
-        if not np.isfinite(array.sum()):
-            run, slot, *_ = np.argwhere(~np.isfinite(array))[0]
-            run, slot = run + runs.start, slot + slots.start + 1
-            raise InputError(
-                f"{job.name} gave NaN or infinity in {name} at run {run}, slot {slot}. {NAN_CURE}"
-            )

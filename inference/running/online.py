@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...models.dataset import check_values
-from ...models.support.errors import InputError
+from ...models.support.errors import InputError, require_count
 from ...models.system import System
-from ..core.interface import Estimate, Observation
-from ..registry import TrackerLike, make_tracker, tracker_name
-from .driver import NAN_CURE, SLOTS_BETWEEN_RESIZING, as_estimate, traceable
+from ..core.interface import Estimate, Observation, as_estimate, traceable
+from ..registry import TrackerLike, build_tracker, tracker_name
+from ..smoothing.kinds import run_on
+from .driver import SLOTS_BETWEEN_RESIZING
+from .jobs import blank_observation
+from .outputs import breakdown_cure
 
 
 class OnlineTracker:
@@ -35,9 +38,11 @@ class OnlineTracker:
         self._system = system.replace(complex_valued=system.complex_valued or np.iscomplexobj(h0))
         self._name, self._slot = tracker_name(tracker), 0
         self._last_slot = min(filter(None, (slots, system.horizon)), default=None)
-        self._tracker = make_tracker(tracker, self._system, slots=slots, **options)
+        h0 = self._checked("h0", h0, (system.devices, *system.channel_shape))
+        h0, structure = h0.reshape(system.devices, -1), options.pop("structure", None)
+        self._tracker = build_tracker(tracker, self._system, slots, structure, h0, options)
+        self._blank = blank_observation(self._system, self._tracker.needs)
         with jax.enable_x64(True):
-            h0 = self._checked("h0", h0, (system.devices, system.antennas))
             if self._tracker.jit:
                 self._step = jax.device_put(traceable(self._tracker.step))
                 self._state = _call(traceable(self._tracker.init), h0)
@@ -50,13 +55,16 @@ class OnlineTracker:
         """Advance one slot, and give NumPy arrays without `h_cov`. `y` None is no observation."""
         if self._slot == self._last_slot:
             raise InputError(f"{self._name} was built for {self._slot} slots. Build it for more.")
-        K, M = self._system.devices, self._system.antennas
+        system = self._system
+        shape = system.channel_shape + (() if system.pilots is None else (len(system.pilots),))
         if y is None:
-            y = y_idle = np.full(M, np.nan)
-            q = np.zeros(K) if q is None else q
-        given = {"y": (y, M), "q": (q, K), "y_idle": (y_idle, M)}
+            y = y_idle = np.full(shape, np.nan)
+            q = np.zeros(system.devices) if q is None else q
+        given = {"y": (y, shape), "q": (q, (system.devices,)), "y_idle": (y_idle, shape)}
+        if not set(self._tracker.needs) <= given.keys():
+            raise InputError("A genie reads simulated data sets. Use inference.track.")
         inputs: Any = {
-            name: self._checked(name, given[name][0], (given[name][1],))
+            name: self._checked(name, *given[name]).reshape(getattr(self._blank, name).shape)
             for name in ("y", *self._tracker.needs)
         }
         with jax.enable_x64(True):
@@ -67,13 +75,28 @@ class OnlineTracker:
                 state, said = _compiled_step(self._step, state, Observation(**inputs))
             else:
                 state, said = self._tracker.step(state, Observation(**inputs))
-        estimate = jax.tree.map(np.asarray, as_estimate(said)._replace(h_cov=None))
-        if not np.isfinite(estimate.h_mean.sum()):
-            raise InputError(
-                f"{self._name} gave NaN or infinity at slot {self._slot + 1}. {NAN_CURE}"
-            )
+        estimate = self._finished(as_estimate(said))
         self._state, self._slot = state, self._slot + 1
         return estimate
+
+    def predict(self, ahead: int = 1) -> Estimate:
+        """The estimate for the slot that lies `ahead` of the last one. The state stays as it is."""
+        ahead = require_count("ahead", ahead)
+        with jax.enable_x64(True):
+            if self._tracker.jit:
+                rows = _compiled_run_on(self._step, self._blank, self._state, ahead, True)
+            else:
+                rows = run_on(self._tracker.step, self._blank, self._state, ahead, False)
+        return self._finished(jax.tree.map(lambda x: np.asarray(x)[-1], rows))
+
+    def _finished(self, estimate: Estimate) -> Estimate:
+        estimate = jax.tree.map(np.asarray, estimate._replace(h_cov=None))
+        if not np.isfinite(estimate.h_mean.sum()):
+            cure = breakdown_cure(self._system, self._last_slot)
+            raise InputError(f"{self._name} gave NaN or infinity at slot {self._slot + 1}. {cure}")
+        if not self._system.subcarriers:
+            return estimate
+        return estimate._replace(h_mean=estimate.h_mean.reshape(-1, *self._system.channel_shape))
 
     def _checked(self, name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
         if value is None or np.shape(value) != shape:
@@ -81,8 +104,11 @@ class OnlineTracker:
         if np.iscomplexobj(value) and not self._system.complex_valued:
             raise InputError(f"{name} is complex. Give a complex h0, or a complex_valued system.")
         array = np.array(value, complex if self._system.complex_valued and name != "q" else float)
-        check_values({name: array})
+        check_values({name: array.ravel()})
         return array
+
+
+_compiled_run_on = jax.jit(run_on, static_argnums=(3, 4))
 
 
 @jax.jit

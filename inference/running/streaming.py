@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import warnings
 from contextlib import ExitStack
@@ -18,10 +19,11 @@ from ...models.files.saving import check_output, save
 from ...models.simulation import run_bytes
 from ...models.support.errors import require_count, require_memory
 from ...models.support.parallel import Progress
-from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
+from ...models.support.uncertainty import Measured, ratio_over_runs
 from ..learning.misfit import warn_of_misfit
-from ..tracking import output_axes, warn_of_collapse
-from .driver import Arrays, Job, run
+from .driver import run
+from .jobs import Job
+from .outputs import Arrays, frame_of, labelled_output, warn_of_collapse
 
 # The runs of the smallest batch, and the working copies of those that are being drawn.
 _RUNS_IN_MEMORY = 6
@@ -34,10 +36,10 @@ def simulate_to_file(
     runs: int | None,
     seed: int,
     *,
-    channels: np.ndarray | None = None,
     progress: Progress | None = None,
+    **given: Any,
 ) -> None:
-    """Write what `simulate` gives. Memory holds a few runs if `path` is a .nc file."""
+    """Write what `simulate(..., **given)` gives. Memory holds a few runs if `path` is .nc."""
     count = 1 if runs is None else require_count("runs", runs)
     check_output(path, count * run_bytes(system, require_count("slots", slots)))
     require_memory(
@@ -46,11 +48,11 @@ def simulate_to_file(
         "A run is drawn whole, so ask for more runs of fewer slots.",
     )
     if runs is None:
-        save(simulate(system, slots, None, seed, channels=channels), path)
+        save(simulate(system, slots, None, seed, **given), path)
         return
     with ExitStack() as stack:
         write, done = None, 0
-        for batch in simulated_batches(system, slots, runs, seed, channels=channels):
+        for batch in simulated_batches(system, slots, runs, seed, **given):
             if write is None:
                 frame = batch.drop_dims("run").assign_coords(run=np.arange(runs))
                 write = stack.enter_context(writing_in_pieces(frame, path))
@@ -72,20 +74,13 @@ def track_to_file(
     """
     totals: dict[str, np.ndarray] = {}
     collapse = np.zeros(job.runs)
-    has_runs = "run" in job.data.dims
     with ExitStack() as stack:
         write = None if path is None else stack.enter_context(writing_in_pieces(_frame(job), path))
 
         def consume(runs: slice, slots: slice, outputs: Arrays) -> None:
             place = {"run": runs, "slot": slots}
-            pieces = {
-                name: xr.Variable(
-                    ("run", *output_axes(name, x.ndim - 1)), np.asarray(x, np.result_type(x, float))
-                )
-                for name, x in outputs.items()
-            }
             if write is not None:
-                write(pieces if has_runs else {name: x[0] for name, x in pieces.items()}, place)
+                write({name: labelled_output(job, name, x) for name, x in outputs.items()}, place)
             # Threads add to runs of their own, so their timing changes no sum.
             for name, by_slot in _scores(job, place, outputs).items():
                 total = totals.get(name)
@@ -102,27 +97,31 @@ def track_to_file(
 
 def _frame(job: Job) -> xr.Dataset:
     numbers = {"run": np.arange(job.runs), "slot": np.arange(1, job.slots + 1)}
-    coords: dict[str, Any] = {axis: x for axis, x in numbers.items() if axis in job.data.dims}
-    axes = job.data.indexes.keys() & {*numbers, "device", "antenna"}
-    coords.update({str(axis): job.data.variables[axis] for axis in axes})
-    frame = xr.Dataset(coords=coords, attrs={"tracker": job.name})
-    if job.covariance and job.system.basis is not None:
-        frame["basis"] = (("antenna", "antenna2"), job.system.basis)
-    return frame
+    unlabelled = {
+        k: x for k, x in numbers.items() if k in job.data.dims and k not in job.data.coords
+    }
+    labelled = dataclasses.replace(job, data=job.data.assign_coords(unlabelled))
+    return frame_of(labelled)
 
 
 def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
-    """Means over the devices, by run and slot."""
+    """Means over the devices, by run and slot. Where the truth has a gap they count as zero.
 
+    `X_known` is the share that counts.
+    """
     scores = {}
     if "h" in job.data:
         h = read(job.data, "h", place)
         gap = outputs["h_mean"] - h
-        scores.update(mse=np.vecdot(gap, gap).real, power=np.vecdot(h, h).real)
+        mse, power = np.vecdot(gap, gap).real, np.vecdot(h, h).real
+        known = ~np.isnan(power)
+        scores.update(mse=np.where(known, mse, 0), power=np.where(known, power, 0), mse_known=known)
     if "h_mse" in outputs:
         scores["reported_mse"] = outputs["h_mse"]
     if "q" in job.data and "q_prob" in outputs and "q" not in job.tracker.needs:
-        scores["activity_errors"] = (outputs["q_prob"] > 0.5) != read(job.data, "q", place)
+        q = read(job.data, "q", place)
+        scores["activity_errors"] = (outputs["q_prob"] > 0.5) == 1 - q
+        scores["activity_errors_known"] = ~np.isnan(q)
     if "log_lik" in outputs:
         scores["log_lik"] = outputs["log_lik"][..., None]
     return {name: by_device.mean(axis=-1) for name, by_device in scores.items()}
@@ -131,9 +130,13 @@ def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
 def _summary(totals: Arrays) -> dict[str, Measured]:
     summary, power = {}, totals.pop("power", None)
     if power is not None and not np.isfinite(power).all():
-        warnings.warn("h holds NaN or infinity, so the estimates are not scored.", stacklevel=3)
+        warnings.warn("h holds infinity, so the estimates are not scored.", stacklevel=3)
         del totals["mse"]
     elif power is not None and power.any() and totals["mse"].any():
         ratio, error = ratio_over_runs(totals["mse"], power)
         summary["error_db"] = Measured(10 * np.log10(ratio), 10 / np.log(10) * error / ratio)
-    return summary | {name: mean_over_runs(values) for name, values in totals.items()}
+    known = {name: totals.pop(f"{name}_known", np.ones(1)) for name in ("mse", "activity_errors")}
+    for name, values in totals.items():
+        if (share := known.get(name, np.ones(1))).any():
+            summary[name] = ratio_over_runs(values, np.broadcast_to(share, values.shape))
+    return summary

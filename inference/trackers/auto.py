@@ -9,34 +9,38 @@ disagreement measures what the pilots leave open. See docs/auto.md.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ...models.blocks import BlockModel, to_blocks
+from ...models.blocks import BlockModel
 from ...models.support.errors import InputError, require_count
 from ...models.system import System
-from ..core.gaussian import Pilot, energy, marginals, receive, report
+from ..core.gaussian import energy, marginals, report
 from ..core.interface import Estimate, Observation, Tracker, bind
 from ..core.mixture import (
     Children,
     Mixture,
-    activity_belief,
     descend,
     expand,
     mixture_marginals,
     pool,
     predict_all,
     start,
+    state_belief,
     weigh,
 )
-from ..core.patterns import all_patterns, require_room
+from ..core.patterns import all_states, refuse_phase_noise, require_room, state_chances, state_size
+from ..core.receiving import Pilot, receive
 from ..core.reducing import resample
 from ..core.searching import ENUMERATED, likely_patterns
 from ..core.weighing import forecast
+from ..smoothing.histories import smooth_histories, trace_back
 from . import linear
+from .particle import particle
 
 # Up to this many devices, enumeration costs no more than a search.
 _MOST_ENUMERATED = 9
@@ -47,6 +51,10 @@ _FEWEST, _MOST = 16, 512
 _TEMPERING = 0.1
 # An island this far behind the best, in tempered log weight, has lost the track.
 _LOST = 3.0
+# Told q, only the jammed slots are in doubt, and a few histories of those are enough.
+_TOLD_PARTICLES = 8
+# Within its island, a history of less weight is not worth a pass of the smoother.
+_NEGLIGIBLE = 1e-4
 
 
 class Islands(NamedTuple):
@@ -57,21 +65,35 @@ class Islands(NamedTuple):
     fallback: linear.Linear
 
 
-def auto(model: BlockModel, system: System, *, effort: float = 1.0, seed: int = 0) -> Tracker:
+def auto(
+    model: BlockModel,
+    system: System,
+    *,
+    effort: float = 1.0,
+    seed: int = 0,
+    coordinated: bool = False,
+) -> Tracker:
     """Time and memory grow in proportion to `effort`. `seed` picks the random stream."""
     if not 0 < effort < math.inf:
         raise InputError(f"effort must be positive, not {effort}. The default is 1.")
+    refuse_phase_noise("auto", model)
+    if coordinated:
+        return particle(
+            model, particles=math.ceil(effort * _TOLD_PARTICLES), seed=seed, coordinated=True
+        )
     # Sized by the system, so that forcing another structure changes no result.
-    total = effort * min(max(_BUDGET / _work(to_blocks(system)), _FEWEST), _MOST)
+    total = effort * min(max(_BUDGET / _work(system.blocks), _FEWEST), _MOST)
     islands = max(round(math.sqrt(total / 2)), 2)
     particles = max(round(total / islands), 1)
-    require_room("auto", model, islands * particles, _pattern_count(model.devices))
+    require_room("auto", model, islands * particles, _pattern_count(model))
     init = bind(_init, model, islands=islands, particles=particles)
-    return Tracker(init, bind(_step, model, require_count("seed", seed, least=0)), jit=True)
+    step = bind(_step, model, require_count("seed", seed, least=0))
+    return Tracker(init, step, jit=True, smooth=bind(_smooth, model, init, step))
 
 
-def _pattern_count(devices: int) -> int:
-    return 2**devices if devices <= _MOST_ENUMERATED else 2**ENUMERATED + 3 * devices
+def _pattern_count(model: BlockModel) -> int:
+    bits = state_size(model)
+    return 2**bits if bits <= _MOST_ENUMERATED else 2**ENUMERATED + 3 * bits
 
 
 def _work(model: BlockModel) -> float:
@@ -79,7 +101,9 @@ def _work(model: BlockModel) -> float:
     blocks, rows, columns = model.layout
     K, size = model.devices, model.devices * model.lags * rows
     filtering = size * (size + columns) * (10 + rows) + K**2 * rows * columns
-    weighing = _pattern_count(K) * (200 + (K * rows) ** 2 + rows**3)
+    weighing = _pattern_count(model) * (200 + (K * rows) ** 2 + rows**3)
+    if model.pilots is not None:
+        weighing += _pattern_count(model) * len(model.pilots) * K * rows * (K * rows + columns) * 10
     return blocks * (filtering * (3 if model.complex_valued else 1) + weighing)
 
 
@@ -93,39 +117,59 @@ def _step(
 ) -> tuple[Islands, Estimate]:
     slot = state.fallback.slot
     pilot = receive(model, observation.y, slot)
-    fallback, _ = linear.advance(model, state.fallback, observation.y)
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), slot), len(state.log_weights))
 
-    def one_island(mixture: Mixture, key: Array) -> tuple[Mixture, Array, Array]:
+    def one_island(mixture: Mixture, key: Array) -> tuple[Mixture, Array, Array, Array]:
         search_key, offset_key = jax.random.split(key)
         children = _children(model, mixture._replace(slot=slot), pilot, search_key)
         weights, count = jnp.exp(children.log_weights).ravel(), len(mixture.log_weights)
         survivors = resample(weights, count, jax.random.uniform(offset_key))
-        return (
-            descend(mixture, children, survivors),
-            activity_belief(model, children),
-            children.log_lik,
-        )
+        kept = descend(children, survivors)
+        jammed = state_belief(children, kept._replace(past=None))[-1]
+        return kept, state_belief(children, kept), jammed, children.log_lik
 
-    mixtures, q_probs, fits = jax.vmap(one_island)(state.mixtures, keys)
+    mixtures, beliefs, jammed, fits = jax.vmap(one_island)(state.mixtures, keys)
     log_weights = jax.nn.log_softmax(state.log_weights + _TEMPERING * fits)
     weights = jnp.exp(log_weights)
-    mean, covariances = _blend(
-        weights, *jax.vmap(mixture_marginals)(mixtures), marginals(fallback.belief)[0]
-    )
+    # Even with q in doubt, the islands know a jammed slot, and the fallback then passes it over.
+    fallback, _ = linear.advance(model, state.fallback, observation.y, weights @ jammed)
+    safe, _ = linear.channels_of(model, marginals(fallback.belief))
+    mean, covariances = _blend(weights, *jax.vmap(mixture_marginals)(mixtures), safe)
     log_lik = jnp.where(pilot.observed, jax.nn.logsumexp(state.log_weights + fits), 0)
-    estimate = report(model, mean, covariances, jnp.clip(weights @ q_probs, 0, 1), log_lik)
+    estimate = report(model, mean, covariances, jnp.clip(weights @ beliefs, 0, 1), log_lik)
     return Islands(*_replace_lost(mixtures, log_weights), fallback), estimate
 
 
 def _children(model: BlockModel, mixture: Mixture, pilot: Pilot, key: Array) -> Children:
-    if model.devices <= _MOST_ENUMERATED:
-        return expand(model, mixture, pilot, all_patterns(model.devices))
-    predicted = predict_all(model, mixture)
-    patterns, scores = jax.vmap(
-        lambda belief, key: likely_patterns(forecast(belief, pilot), model.activity, key)
-    )(predicted, jax.random.split(key, len(mixture.log_weights)))
-    return weigh(mixture, predicted, pilot, patterns, scores)
+    if state_size(model) <= _MOST_ENUMERATED:
+        return expand(model, mixture, pilot, all_states(model))
+    parents, count = predict_all(model, mixture), len(mixture.log_weights)
+    chances = state_chances(model, mixture.slot, mixture.last)
+    states, scores = jax.vmap(
+        lambda belief, chances, key: likely_patterns(forecast(belief, pilot), chances, key),
+        (0, 0 if chances.ndim > 1 else None, 0),
+    )(parents.beliefs, chances, jax.random.split(key, count))
+    return weigh(parents, pilot, chances, states, scores)
+
+
+def _smooth(
+    model: BlockModel,
+    init: Callable[..., Any],
+    step: Callable[..., Any],
+    h0: Inexact[Array, "K M"],
+    observations: Observation,
+) -> Estimate:
+    """Smooth each island's histories and the fallback, and blend them as the filter does."""
+    state, filtered, histories = trace_back(model, init(h0), step, observations)
+    (means, covariances), beliefs = jax.lax.map(
+        lambda island: smooth_histories(model, h0, observations.y, *island, _NEGLIGIBLE),
+        (histories, jnp.exp(state.mixtures.log_weights)),
+    )
+    (safe, _), *_ = linear.smooth_channels(model, h0, observations.y, filtered.outlier_prob)
+    weights = jnp.exp(state.log_weights)
+    moments = jax.vmap(_blend, (None, 1, 1, 0))(weights, means, covariances, safe)
+    belief = jnp.clip(jnp.tensordot(weights, beliefs, axes=1), 0, 1)
+    return jax.vmap(lambda *x: report(model, *x))(*moments, belief, filtered.log_lik)
 
 
 def _blend(

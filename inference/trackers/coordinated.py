@@ -5,18 +5,47 @@ On an isotropic system a slot costs O(K^2 + K M).
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
-from ..core.gaussian import Gaussian, Pilot, correct, device_covariances, independent_devices
-from ..core.interface import Observation, Tracker
+from ..core.gaussian import (
+    Gaussian,
+    Motion,
+    acquire,
+    correct,
+    device_covariances,
+    independent_devices,
+    marginals,
+    motion_of,
+    move,
+    report,
+)
+from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.receiving import Pilot, receive
+from ..smoothing.backward import forward, smoothed
 from .single import single_tracker
 
 
-def jc_kf(model: BlockModel) -> Tracker:
-    """The joint Kalman filter over all devices: the exact posterior given q."""
-    return single_tracker(model, _joint, needs=("q",))
+class Joint(NamedTuple):
+    belief: Gaussian
+    slot: Int[Array, ""]
+    # The last phases, if it is told those.
+    phase: Float[Array, " K"] | None
+
+
+def jc_kf(model: BlockModel, *, genie: bool = False) -> Tracker:
+    """The joint Kalman filter over all devices: the exact posterior given q.
+
+    A `genie` also tells it the simulated data's `outlier` and `phase`, which keeps it exact.
+    """
+    hidden = {"outlier": model.outliers, "phase": model.phase_noise}
+    needs = ("q", *(name for name, part in hidden.items() if genie and part is not None))
+    init, step, smooth = (bind(x, model) for x in (_init, _step, _smooth))
+    return Tracker(init, step, needs, jit=True, smooth=smooth)
 
 
 def ci_kf(model: BlockModel) -> Tracker:
@@ -27,6 +56,39 @@ def ci_kf(model: BlockModel) -> Tracker:
 def bp_kf(model: BlockModel) -> Tracker:
     """Belief propagation: the joint correction, after which devices are taken as independent."""
     return single_tracker(model, _decoupled, needs=("q",))
+
+
+def _init(model: BlockModel, h0: Inexact[Array, "K M"]) -> Joint:
+    phase = None if model.phase_noise is None else jnp.zeros(model.devices)
+    return Joint(acquire(model, h0), jnp.array(0), phase)
+
+
+def _stage(model: BlockModel, joint: Joint, told: Any) -> tuple[Joint, Motion, Pilot, Array]:
+    """The next slot and phases, and what the filter needs in this slot."""
+    motion, state, phase = motion_of(model, joint.slot), jnp.asarray(told.q, float), None
+    if model.outliers is not None:
+        state = jnp.append(state, told.outlier)
+    if joint.phase is not None:
+        phase = told.phase
+        motion = motion._replace(turn=jnp.exp(1j * (phase - joint.phase)))
+    pilot = receive(model, told.y, joint.slot)
+    return Joint(joint.belief, joint.slot + 1, phase), motion, pilot, state
+
+
+def _step(model: BlockModel, joint: Joint, told: Observation) -> tuple[Joint, Estimate]:
+    joint, motion, pilot, state = _stage(model, joint, told)
+    belief, log_lik = correct(move(joint.belief, motion), pilot, state)
+    return joint._replace(belief=belief), report(model, *marginals(belief), state, log_lik)
+
+
+def _smooth(model: BlockModel, h0: Inexact[Array, "K M"], observations: Observation) -> Estimate:
+    def one_slot(joint: Joint, told: Observation) -> tuple[Joint, tuple]:
+        joint, motion, pilot, state = _stage(model, joint, told)
+        belief, record = forward(joint.belief, motion, pilot, state)
+        return joint._replace(belief=belief), (record, state)
+
+    _, (records, states) = jax.lax.scan(one_slot, _init(model, h0), observations)
+    return jax.vmap(lambda *x: report(model, *x))(*smoothed(records), states, records.log_lik)
 
 
 def _joint(

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from ...models.blocks import BlockModel
 from ..core.factoring import one_at_a_time
-from ..core.gaussian import Gaussian, Pilot, correct
+from ..core.gaussian import Gaussian, correct
 from ..core.interface import Observation, Tracker
 from ..core.patterns import log_odds
+from ..core.receiving import Pilot
 from ..core.searching import sweep
 from ..core.weighing import Forecast, forecast
 from .single import single_tracker

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...models.blocks import BlockModel
+from ...models.parts.activity import chances
 from ...models.support.errors import InputError
 from ..core.gaussian import energy
 from ..core.interface import Observation
-from ..core.patterns import all_patterns, collision_free_patterns, log_prior
+from ..core.patterns import all_patterns, collision_free_patterns
 
 # An estimated count from here up rounds to two or more. The paper's threshold is 2.
 COLLISION = 1.5
@@ -48,7 +49,7 @@ def pattern_count(model: BlockModel, rule: Rule) -> float:
 
 
 def screen(
-    model: BlockModel, observation: Observation, rule: Rule
+    model: BlockModel, observation: Observation, rule: Rule, slot: Int[Array, ""]
 ) -> tuple[Float[Array, " M"], Float[Array, "H K"]]:
     """The slot's y, and the patterns to weigh.
 
@@ -59,6 +60,6 @@ def screen(
         return observation.y, all_patterns(model.devices)
     excess = energy(observation.y).sum() - energy(jnp.asarray(observation.y_idle)).sum()
     patterns = collision_free_patterns(model.devices)
-    possible = jnp.isfinite(log_prior(model.activity, patterns).max())
+    possible = jnp.sum(chances(model, slot).max(axis=0) == 1) <= 1
     keep = possible & (excess / (model.antennas * rule.power) < rule.threshold)
     return jnp.where(keep, observation.y, jnp.nan), patterns

@@ -9,28 +9,21 @@ keep all M directions inside.
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel, to_blocks, to_form
+from ...models.support.arrays import adjoint
 from ...models.support.errors import require_memory
 from ...models.system import System
-from ..core.gaussian import (
-    Gaussian,
-    Pilot,
-    acquire,
-    adjoint,
-    energy,
-    marginals,
-    predict,
-    receive,
-    report,
-)
+from ..core.gaussian import Gaussian, energy, marginals, predict, report
 from ..core.interface import Estimate, Observation, Tracker, bind
+from ..core.receiving import receive
 from ..core.weighing import forecast, log_likelihoods, moment_match
 from . import single
 from .discarding import COLLISION, Rule, discarding, needs, pattern_count, screen
@@ -50,6 +43,7 @@ class Span(NamedTuple):
     directions: Inexact[Array, "M r"]
     used: Int[Array, ""]
     slot: Int[Array, ""]
+    last: Float[Array, " K"] | None
 
 
 def pdaf(model: BlockModel, system: System, slots: int | None) -> Tracker:
@@ -72,7 +66,7 @@ def _tracker(
     name: str, model: BlockModel, system: System, slots: int | None, rule: Rule
 ) -> Tracker:
     K, M = model.devices, model.antennas
-    spanned = model.layout[2] > K + 2 * _RANK_STEP
+    spanned = model.layout[2] > K + 2 * _RANK_STEP and model.pilots is None
     rank = min(M, K + slots) if spanned and slots else M
     entries = 8 * (K * model.lags * rank) ** 2 + 5 * pattern_count(model, rule) * rank**2
     require_memory(
@@ -81,33 +75,37 @@ def _tracker(
         "Use the tracker auto or pdaf-fast.",
     )
     if not spanned:
-        dense = to_blocks(system, "dense")
+        dense = dataclasses.replace(to_blocks(system, "dense"), delicate=model.delicate)
         init, step = bind(single.init, dense), bind(_dense_step, dense, rule)
         return Tracker(init, step, needs(rule), jit=True)
-    init, step = bind(_init, model, rank=rank), bind(_step, model, system.basis, rule)
+    basis = None if system.subcarriers else system.basis
+    init, step = bind(_init, model, rank=rank), bind(_step, model, basis, rule)
     return Tracker(init, step, needs(rule), jit=True, make_room=_make_room)
 
 
 def _dense_step(
     model: BlockModel, rule: Rule, state: single.Single, observation: Observation
 ) -> tuple[single.Single, Estimate]:
-    y, patterns = screen(model, observation, rule)
+    y, patterns = screen(model, observation, rule, state.slot)
     belief = predict(model, state.belief, state.slot)
     view = forecast(belief, receive(model, y, state.slot))
     fits = log_likelihoods(view, patterns)
-    weights, q_prob, log_lik = associate(model, view.pilot, patterns, fits)
+    weights, q_prob, log_lik = associate(
+        single.at_hand(model, *state[1:]), view.pilot, patterns, fits
+    )
     belief = moment_match(belief, view, patterns, weights)
-    return single.Single(belief, state.slot + 1), report(model, *marginals(belief), q_prob, log_lik)
+    state = single.Single(belief, state.slot + 1, None if state.last is None else q_prob)
+    return state, report(model, *marginals(belief), q_prob, log_lik)
 
 
 def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, rank: int) -> Span:
-    belief = acquire(model, h0)
-    spanning, _ = jnp.linalg.qr(jnp.asarray(h0, model.dtype).T)
+    belief, slot, last = single.init(model, h0)
+    spanning, _ = jnp.linalg.qr(jnp.asarray(h0, model.dtype).reshape(model.devices, -1).T)
     directions = jnp.pad(spanning, ((0, 0), (0, rank - model.devices)))
     mean = (belief.mean[:, :, :, 0] @ directions.conj())[..., None]
     inside = Gaussian(mean, belief.cov * jnp.eye(rank)[:, None, None, :])
     outside = Gaussian(jnp.zeros_like(belief.mean[..., :1]), belief.cov)
-    return Span(inside, outside, directions, jnp.array(model.devices), jnp.array(0))
+    return Span(inside, outside, directions, jnp.array(model.devices), slot, last)
 
 
 def _step(
@@ -117,16 +115,17 @@ def _step(
     state: Span,
     observation: Observation,
 ) -> tuple[Span, Estimate]:
-    y, patterns = screen(model, observation, rule)
+    y, patterns = screen(model, observation, rule, state.slot)
     pilot = receive(model, y, state.slot)
     directions, used = _widen(state.directions, state.used, pilot.y.ravel())
     antennas, rank = directions.shape
     inside, outside = (predict(model, part, state.slot) for part in state[:2])
     projected = (adjoint(directions) @ pilot.y.ravel())[None, :, None]
-    within = forecast(inside, Pilot(projected, pilot.noise * jnp.eye(rank), pilot.observed))
+    within = forecast(inside, pilot._replace(y=projected, noise=pilot.noise * jnp.eye(rank)))
     beyond = forecast(outside, pilot._replace(y=jnp.zeros_like(pilot.y[..., :1])))
     fits = log_likelihoods(within, patterns) + (antennas - rank) * log_likelihoods(beyond, patterns)
-    weights, q_prob, log_lik = associate(model, pilot, patterns, fits)
+    now = single.at_hand(model, state.slot, state.last)
+    weights, q_prob, log_lik = associate(now, pilot, patterns, fits)
     inside = moment_match(inside, within, patterns, weights)
     outside = moment_match(outside, beyond, patterns, weights)
 
@@ -137,7 +136,8 @@ def _step(
     h_cov = in_basis @ excess @ adjoint(in_basis) + outer * jnp.eye(antennas)
     # Compiled code cannot raise, and a span that has run out of room is no longer exact.
     h_mean = jnp.where(used <= rank, mean[0, :, :, 0] @ directions.T, jnp.nan)
-    state = Span(inside, outside, directions, used, state.slot + 1)
+    last = None if state.last is None else q_prob
+    state = Span(inside, outside, directions, used, state.slot + 1, last)
     return state, Estimate(h_mean, h_mse, q_prob, log_lik, to_form(h_cov))
 
 

@@ -8,41 +8,49 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ...models.blocks import BlockModel
 from ...models.support.errors import InputError, require_count
-from ..core.gaussian import marginals, receive, report
+from ..core.gaussian import marginals, report
 from ..core.interface import Estimate, Observation, Tracker, bind
 from ..core.mixture import (
     Mixture,
-    activity_belief,
-    chosen_patterns,
+    chosen_states,
     descend,
     expand,
     mixture_marginals,
+    prior_belief,
     start,
+    state_belief,
 )
-from ..core.patterns import all_patterns, require_room
-from ..core.reducing import keep_best, keep_first
+from ..core.patterns import all_states, refuse_phase_noise, require_room, unknown_bits
+from ..core.receiving import receive
+from ..core.reducing import keep_best
+from ..smoothing.histories import smooth_mixture
 from .discarding import COLLISION, Rule, discarding, needs, pattern_count, screen
 
 # `optimal` keeps at most 2 to this power histories.
 _MOST_BITS = 20
 
 
-def optimal(model: BlockModel, slots: int | None) -> Tracker:
-    """The exact posterior: all 2^(K T) histories of `slots` slots."""
+def optimal(model: BlockModel, slots: int | None, *, coordinated: bool = False) -> Tracker:
+    """The exact posterior: every history of `slots` slots. If `coordinated`, it is told q."""
     if slots is None:
         raise InputError("optimal grows with every slot. Say how many with slots=.")
-    bits = model.devices * slots
-    if bits > _MOST_BITS:
+    refuse_phase_noise("optimal", model)
+    each = unknown_bits(model, coordinated)
+    if (bits := each * slots) > _MOST_BITS:
+        jammed = " that may be jammed" * (model.outliers is not None)
         raise InputError(
-            f"optimal would keep 2^{bits} histories ({model.devices} devices, {slots} slots), and "
-            f"the limit is 2^{_MOST_BITS}. Use fewer slots, or the tracker particle or auto."
+            f"optimal would keep 2^{bits} histories ({model.devices} devices, {slots} slots"
+            f"{jammed}), and the limit is 2^{_MOST_BITS}. Use fewer slots, or the tracker particle "
+            "or auto."
         )
-    require_room("optimal", model, 2**bits, 2**model.devices)
-    return Tracker(bind(start, model, size=2**bits), bind(_keep_all, model, slots=slots), jit=True)
+    require_room("optimal", model, 2**bits, 2**each, parents=2 ** (bits - each))
+    init = bind(start, model, size=2**bits)
+    step = bind(_keep_all, model, slots=slots, coordinated=coordinated)
+    smooth = bind(smooth_mixture, model, init, step)
+    return Tracker(init, step, ("q",) * coordinated, jit=True, smooth=smooth)
 
 
 def gnn(model: BlockModel) -> Tracker:
@@ -83,25 +91,38 @@ def _best_histories(name: str, model: BlockModel, hypotheses: int, rule: Rule) -
 def _keep_best(
     model: BlockModel, rule: Rule, mixture: Mixture, observation: Observation
 ) -> tuple[Mixture, Estimate]:
-    y, patterns = screen(model, observation, rule)
+    y, patterns = screen(model, observation, rule, mixture.slot)
     children = expand(model, mixture, receive(model, y, mixture.slot), patterns)
     survivors = keep_best(children.log_weights.ravel(), len(mixture.log_weights))
-    mixture = descend(mixture, children, survivors)
+    mixture = descend(children, survivors)
     best = jax.tree.map(lambda x: x[0], mixture.beliefs)
-    decision = chosen_patterns(children, survivors[0])[0]
-    q = jnp.where(children.pilot.observed, decision, model.activity)
+    decision = chosen_states(children, survivors[0])[0]
+    q = jnp.where(children.pilot.observed, decision, prior_belief(children))
     return mixture, report(model, *marginals(best), q, children.log_lik)
 
 
 def _keep_all(
-    model: BlockModel, mixture: Mixture, observation: Observation, *, slots: int
+    model: BlockModel, mixture: Mixture, observation: Observation, *, slots: int, coordinated: bool
 ) -> tuple[Mixture, Estimate]:
-    pilot = receive(model, observation.y, mixture.slot)
-    children = expand(model, mixture, pilot, all_patterns(model.devices))
-    survivors = keep_first(children.log_weights.ravel(), len(mixture.log_weights))
-    mixture = descend(mixture, children, survivors)
-    mean, covariances = mixture_marginals(mixture)
+    pilot, told = (
+        receive(model, observation.y, mixture.slot),
+        observation.q if coordinated else None,
+    )
+    states, size = all_states(model, told), len(mixture.log_weights)
+
+    def all_children(parents: int, states: jax.Array) -> tuple[Mixture, jax.Array, jax.Array]:
+        # Live hypotheses come first, so the children of the first few fill the mixture exactly.
+        first = jax.tree.map(lambda x: x[:parents] if x.ndim else x, mixture)
+        children = expand(model, first, pilot, states, told)
+        kept = descend(children, (jnp.arange(size), children.log_weights.ravel()))
+        return kept, state_belief(children, kept), children.log_lik
+
+    kept, belief, log_lik = jax.lax.cond(
+        pilot.observed,
+        lambda: all_children(size // len(states), states),
+        lambda: all_children(size, states[:1]),
+    )
     # Compiled code cannot raise, and a truncated posterior must not pass for the exact one.
-    mean: Array = jnp.where(mixture.slot <= slots, mean, jnp.nan)
-    q_prob = activity_belief(model, children)
-    return mixture, report(model, mean, covariances, q_prob, children.log_lik)
+    truncated = pilot.observed & (kept.slot > slots)
+    kept = kept._replace(log_weights=jnp.where(truncated, jnp.nan, kept.log_weights))
+    return kept, report(model, *mixture_marginals(kept), belief, log_lik)

@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, Inexact
 
 from ...models.blocks import BlockModel
 from ...models.support.errors import require_count
-from ..core.gaussian import receive, report
+from ..core.gaussian import report
 from ..core.interface import Estimate, Observation, Tracker, bind
-from ..core.mixture import Mixture, activity_belief, descend, expand, mixture_marginals, start
-from ..core.patterns import all_patterns, require_room
+from ..core.mixture import Mixture, descend, expand, mixture_marginals, start, state_belief
+from ..core.patterns import all_states, refuse_phase_noise, require_room, unknown_bits
+from ..core.receiving import receive
 from ..core.reducing import resample
-from .discarding import pattern_count
+from ..smoothing.histories import smooth_mixture
 
 
 class Particles(NamedTuple):
@@ -29,12 +30,19 @@ class Particles(NamedTuple):
     collapse: Float[Array, ""]
 
 
-def particle(model: BlockModel, *, particles: int = 256, seed: int = 0) -> Tracker:
-    """`particles` histories of q, resampled with the random stream `seed`."""
-    size = require_count("particles", particles)
-    require_room("particle", model, size, pattern_count(model, None))
-    step = bind(_step, model, require_count("seed", seed, least=0))
-    return Tracker(bind(_init, model, size=size), step, jit=True)
+def particle(
+    model: BlockModel, *, particles: int = 256, seed: int = 0, coordinated: bool = False
+) -> Tracker:
+    """`particles` histories, resampled with the random stream `seed`. `coordinated` tells it q."""
+    refuse_phase_noise("particle", model)
+    bits = unknown_bits(model, coordinated)
+    require_count("particles", particles)
+    size = particles if bits else 1
+    require_room("particle", model, size, 2.0 ** min(bits, 1000))
+    init = bind(_init, model, size=size)
+    step = bind(_step, model, require_count("seed", seed, least=0), coordinated=coordinated)
+    smooth = bind(smooth_mixture, model, init, step)
+    return Tracker(init, step, ("q",) * coordinated, jit=True, smooth=smooth)
 
 
 def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, size: int) -> Particles:
@@ -42,19 +50,19 @@ def _init(model: BlockModel, h0: Inexact[Array, "K M"], *, size: int) -> Particl
 
 
 def _step(
-    model: BlockModel, seed: int, state: Particles, observation: Observation
+    model: BlockModel, seed: int, state: Particles, observation: Observation, *, coordinated: bool
 ) -> tuple[Particles, Estimate]:
-    mixture = state.mixture
+    mixture, told = state.mixture, observation.q if coordinated else None
     pilot = receive(model, observation.y, mixture.slot)
-    children = expand(model, mixture, pilot, all_patterns(model.devices))
+    children = expand(model, mixture, pilot, all_states(model, told), told)
     weights = jnp.exp(children.log_weights)
     offset = jax.random.uniform(jax.random.fold_in(jax.random.key(seed), mixture.slot))
     indices, log_weights = resample(weights.ravel(), len(weights), offset)
-    mixture = descend(mixture, children, (indices, log_weights))
+    mixture = descend(children, (indices, log_weights))
     survival = weights.ravel()[indices] / jnp.maximum(jnp.exp(log_weights), 1e-300)
     # Horvitz and Thompson's variance. It grows by 1 when all rests on one lucky survivor.
     collapse = state.collapse + jnp.sum(weights.sum(axis=1) ** 2 * (1 - state.survival))
-    q_prob = activity_belief(model, children)
-    estimate = report(model, *mixture_marginals(mixture), q_prob, children.log_lik)
+    belief = state_belief(children, mixture)
+    estimate = report(model, *mixture_marginals(mixture), belief, children.log_lik)
     state = Particles(mixture, jnp.minimum(survival, 1), collapse)
     return state, estimate._replace(collapse=collapse)

@@ -12,11 +12,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from ...models.blocks import BlockModel
-from ..core.gaussian import Gaussian, Pilot
+from ..core.gaussian import Gaussian
 from ..core.interface import Observation, Tracker
-from ..core.patterns import log_prior, require_room, silent_unless
+from ..core.patterns import all_patterns, log_prior, require_room, silent_unless
+from ..core.receiving import Pilot
 from ..core.weighing import forecast, log_likelihoods, moment_match
-from .discarding import pattern_count, screen
+from .discarding import pattern_count
 from .single import single_tracker
 
 
@@ -28,7 +29,7 @@ def pdaf_fast(model: BlockModel) -> Tracker:
 def _update(
     model: BlockModel, belief: Gaussian, pilot: Pilot, observation: Observation
 ) -> tuple[Gaussian, Array, Array]:
-    _, patterns = screen(model, observation, None)
+    patterns = all_patterns(model.devices)
     view = forecast(belief, pilot)
     weights, q_prob, log_lik = associate(model, pilot, patterns, log_likelihoods(view, patterns))
     return moment_match(belief, view, patterns, weights), q_prob, log_lik

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pilottrack import inference, models
 from pilottrack.inference.running import driver
+from pilottrack.models import batches
 
 SMALL = "--devices 2 --antennas 3 --slots 7"
 SYSTEM = models.paper_system(2, 3)
@@ -20,8 +21,8 @@ def hold(system, *, gain=1):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Cut five runs of seven slots into several uneven pieces both ways."""
-    monkeypatch.setattr(models.batches, "_BATCH_BYTES", 1)
-    monkeypatch.setattr(models.batches, "cores", lambda: 2)
+    monkeypatch.setattr(batches, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(batches, "cores", lambda: 2)
     monkeypatch.setattr(driver, "_plan", lambda job: (min(job.runs, 2), 3, 2))
 
 
@@ -66,7 +67,7 @@ def test_the_summary_scores_the_estimates(command, small_pieces):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs(command, monkeypatch):
-    monkeypatch.setattr(models.batches, "_BATCH_BYTES", 2**22)
+    monkeypatch.setattr(batches, "_BATCH_BYTES", 2**22)
     Path("mine.py").write_text(HOLD)
 
     def peak(line):

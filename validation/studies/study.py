@@ -11,8 +11,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from ...inference.registry import TrackerLike, tracker_name
-from ...inference.running.driver import Arrays, Job, prepare, run
-from ...inference.tracking import warn_of_collapse
+from ...inference.running.driver import run
+from ...inference.running.jobs import Job, prepare
+from ...inference.running.outputs import Arrays, warn_of_collapse
 from ...models import InputError, System
 from ...models.batches import simulated_batches
 from ...models.support.parallel import Progress

@@ -1,0 +1,80 @@
+"""The Kalman smoother, in Bryson and Frazier's form, which inverts no covariance.
+
+The backward pass carries the gradient and the curvature of the later pilots' log-likelihood at the
+filtered mean. A slot costs about what two slots of the filter cost.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ...models.support.arrays import adjoint, product
+from ..core.gaussian import Gaussian, Motion, innovation, marginals, move, retreat, update
+from ..core.receiving import Pilot, sent
+
+# Each device's mean (..., G, K, d, m) and covariance (..., G, K, d, d).
+Moments = tuple[Array, Array]
+
+
+class Record(NamedTuple):
+    """What the backward pass needs of one slot of the filter."""
+
+    filtered: Moments
+    # The covariance of the newest channels with the whole state.
+    rows: Inexact[Array, "G K d n"]
+    motion: Motion
+    # The whitened observation matrix and residual, and the gain that goes with them.
+    matrix: Inexact[Array, "G r n"]
+    white: Inexact[Array, "G r m"]
+    gain: Inexact[Array, "G n r"]
+    log_lik: Float[Array, ""]
+
+
+def forward(
+    belief: Gaussian, motion: Motion, pilot: Pilot, state: Float[Array, " S"]
+) -> tuple[Gaussian, Record]:
+    """One slot of the filter."""
+    belief = move(belief, motion)
+    news = innovation(belief, pilot, state)
+    belief = update(belief, pilot, news)
+    shape, size = belief.mean.shape[:4], news.gain.shape[1]
+    identity = jnp.broadcast_to(jnp.eye(size).reshape(*shape[1:], size), (*shape, size))
+    matrix = product(news.whiten, sent(pilot, news.state, identity[:, :, 0]))
+    rows = belief.cov.reshape(*shape, size)[:, :, 0]
+    moved = motion._replace(drive=None)
+    return belief, Record(
+        marginals(belief), rows, moved, matrix, news.white, news.gain, news.log_lik
+    )
+
+
+def smoothed(records: Record) -> Moments:
+    """The marginals of every slot given all the pilots, from records with a leading slot axis."""
+
+    def one_slot(later: tuple[Array, Array], record: Record) -> tuple[tuple[Array, Array], Moments]:
+        (gradient, curvature), (mean, cov) = later, record.filtered
+        rows = record.rows.reshape(len(mean), -1, curvature.shape[-1])
+        mean = mean + (rows @ gradient).reshape(mean.shape)
+        cov = cov - jnp.einsum(
+            "gkdn,gken->gkde", (rows @ curvature).reshape(record.rows.shape), record.rows.conj()
+        )
+        back, gain = adjoint(record.matrix), adjoint(record.gain)
+        gradient = gradient + product(back, record.white - _times(gain, gradient))
+        half = adjoint(curvature - product(back, _times(gain, curvature)))
+        curvature = half + product(back, record.matrix - _times(gain, half))
+        curvature = retreat(record.motion, adjoint(retreat(record.motion, curvature)))
+        return (retreat(record.motion, gradient), (curvature + adjoint(curvature)) / 2), (mean, cov)
+
+    (_, blocks, size, _), dtype = records.gain.shape, records.white.dtype
+    start = (jnp.zeros((blocks, size, n), dtype) for n in (records.white.shape[-1], size))
+    return jax.lax.scan(one_slot, tuple(start), records, reverse=True)[1]  # pyright: ignore
+
+
+def _times(left: Inexact[Array, "G r n"], right: Inexact[Array, "G n c"]) -> Array:
+    # Many products of one row each are faster as a fused sum than as calls.
+    if left.shape[1] == 1 and len(left) > 1:
+        return (left.swapaxes(1, 2) * right).sum(axis=1, keepdims=True)
+    return left @ right
