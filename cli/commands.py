@@ -1,6 +1,7 @@
 """The commands, in the order that --help lists them."""
 
 from .fit import fit
+from .inspecting import convert, inspect
 from .parsing import with_shared_parsing
 from .poa import poa
 from .reproduce import reproduce
@@ -11,5 +12,5 @@ from .validate import validate
 
 COMMANDS = [
     with_shared_parsing(command)
-    for command in (validate, simulate, track, fit, reproduce, sweep, poa)
+    for command in (validate, simulate, track, fit, inspect, convert, reproduce, sweep, poa)
 ]

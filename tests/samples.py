@@ -41,3 +41,41 @@ def versioned_sample():
     arrays["y"][1, 2] = np.nan
     data = models.make_dataset(system, **arrays, y_idle=arrays["y"] / 2)
     return data.assign_coords(run=[0, 1]).assign_attrs(seed=2**62 + 1)
+
+
+def wideband(T=5, K=2, M=3, F=4):
+    """The data of a file with a last axis of subcarriers."""
+    shapes = {"y": (T, M, F), "h0": (K, M, F), "h": (T, K, M, F)}
+    signals = {name: pattern(1, *shape) + 1j * pattern(2, *shape) for name, shape in shapes.items()}
+    return signals | {"q": clean(T, K, M)["q"]}
+
+
+def version_2_samples():
+    """What the files version-2-* hold. Never write them again."""
+    wide = models.System(
+        2,
+        3,
+        subcarriers=4,
+        transition=pattern(1, 2, 2, 3, 4) * (1 + 1j) / 16,
+        process_noise=pattern(1, 2, 3, 4),
+        noise=pattern(1, 3, 4),
+        activity=[0.25, 0.5],
+        lags=2,
+        basis=1j * np.eye(3)[[1, 2, 0]],
+        delay_basis=np.eye(4)[[1, 2, 3, 0]],
+        persistence=[0.5, 0.75],
+        phase_noise=[0.125, np.inf],
+        outliers=0.125,
+        outlier_noise=8,
+    )
+    arrays = wideband() | {"outlier": [0, 1, 0, 0, 1], "phase": pattern(0, 5, 2)}
+    arrays["q"] = np.where(np.arange(5)[:, None] == 2, np.nan, arrays["q"])
+    arrays["y"][3] = arrays["h"][3] = np.nan
+    law = np.array([[[0.25, 0.5], [0.25, 0.5]], [[0.125, 0.25], [0.75, 0.5]]])
+    pilots = [[1, 1j], [1, -1], [1, 1], [-1, 1]]
+    cell = models.paper_system(2, 3, pilots=pilots, group=[1, 0], activity_law=law)
+    blocks = {"block": wideband()["y"], "h0": clean()["h0"], "q": clean()["q"]}
+    return {
+        "wide": models.make_dataset(wide, **arrays),
+        "cell": models.make_dataset(cell, **blocks),
+    }

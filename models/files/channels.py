@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from ..dataset import check_values, make_dataset
+from ..dataset import make_dataset
 from ..support.errors import InputError, require_count
 
 
@@ -15,13 +15,15 @@ def cut_channels(
     devices: int | None = None,
     antennas: int | None = None,
     slots: int | None = None,
+    subcarriers: int | None = None,
     acquisition: int = 1,
     unit_power: bool = False,
 ) -> xr.Dataset:
-    """The first devices and antennas of `h`, from its first slot to `slots` past `acquisition`.
+    """The first devices, antennas and subcarriers of `h`, up to `slots` past `acquisition`.
 
     Slots count from 1. Of several runs, the first is used. `unit_power` scales each device to a
-    mean power of 1 an antenna, over all that is kept. A system is kept if it still applies.
+    mean power of 1 an antenna, over all that is kept. Gaps stay NaN. A system is kept if it still
+    applies.
     """
     h = record["h"].isel(run=0, missing_dims="ignore")
     left = h.sizes["slot"] - require_count("The acquisition slot", acquisition)
@@ -35,6 +37,7 @@ def cut_channels(
         ("slot", slots, left),
         ("device", devices, h.sizes["device"]),
         ("antenna", antennas, h.sizes["antenna"]),
+        ("subcarrier", subcarriers, h.sizes.get("subcarrier", 1)),
     ):
         kept[axis] = held if asked is None else require_count(f"{axis}s", asked)
         if kept[axis] > held:
@@ -44,14 +47,21 @@ def cut_channels(
             )
     kept["slot"] += acquisition
     part = {axis: slice(size) for axis, size in kept.items()}
-    values = h.isel(part).values
-    check_values({"h": values})
+    values = h.isel(part, missing_dims="ignore").values
+    if np.isinf(values).any():
+        raise InputError("h holds infinity. Give finite numbers, or NaN for a gap.")
+    if np.isnan(values[acquisition - 1]).any():
+        raise InputError(
+            f"The channels have a gap at slot {acquisition}, the acquisition. Choose another slot "
+            "with --acquire-at."
+        )
     if not unit_power:
-        cut = record.isel(part | {"antenna2": part["antenna"]}, missing_dims="ignore")
+        columns = {f"{axis}2": part[axis] for axis in ("antenna", "subcarrier")}
+        cut = record.isel(part | columns, missing_dims="ignore")
         return cut.drop_dims("run", errors="ignore").assign(h=(h.dims, values))
-    power = np.mean(abs(values) ** 2, axis=(0, 2), keepdims=True)
+    power = np.nanmean(abs(values) ** 2, axis=(0, *range(2, values.ndim)), keepdims=True)
     if not power.all():
         raise InputError(
             f"Device {power.argmin() + 1} has no power, so it cannot be scaled. Leave it out."
         )
-    return make_dataset(h=values / np.sqrt(power))
+    return make_dataset(h=values / np.sqrt(power), wideband="subcarrier" in h.dims)

@@ -11,13 +11,31 @@ import numpy as np
 import xarray as xr
 
 from ..support.errors import InputError
-from .stored import Contents, Stored, require_within
+from ..system import OPTIONAL
+from .stored import Contents, Stored, require_within, reshaped
 
-# The version of the layout that this code writes, and the newest that it reads.
-FORMAT_VERSION = 1
+# The newest version of the layout that this code reads and writes.
+FORMAT_VERSION = 2
+# A reader of version 1 would drop or misread these variables and attributes.
+_VERSION_2 = {*OPTIONAL, "activity_law", "delay_basis"}, {"subcarriers", "symbols"}
 # .npz and .mat files have no attributes. These two become variables, and the rest one of JSON.
 _SCALARS = ("format_version", "seed")
 _REST = "metadata"
+
+
+def version_of(data: xr.Dataset) -> int:
+    """The oldest version that holds `data`, so that older installations open what they can."""
+    variables, attributes = _VERSION_2
+    gaps = (data[x] for x in ("q", "h") if x in data and data[x].dtype.kind in "fc")
+    is_newer = (
+        variables & set(data.data_vars)
+        or attributes & set(data.attrs)
+        or "subcarrier" in data.dims
+        or ("block" in data and "group" not in data)
+        or data.attrs.get("kind", "filtered") != "filtered"
+        or any(np.isnan(x.values).any() for x in gaps)
+    )
+    return 2 if is_newer else 1
 
 
 def plain_attributes(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
@@ -88,10 +106,4 @@ def _with_axes(array: Stored, described: dict[str, Any], matlab: bool) -> Stored
     blurred = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
     if array.shape != shape and not (matlab and blurred):
         return array
-    return dataclasses.replace(
-        array,
-        shape=shape,
-        read=lambda region: array.read(()).reshape(shape)[(*region, ...)],
-        dims=dims,
-        attrs=described["attrs"],
-    )
+    return dataclasses.replace(reshaped(array, shape), dims=dims, attrs=described["attrs"])

@@ -8,15 +8,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..dataset import AXES, SYSTEM_VARIABLES
+from ..dataset import AXES, CELL_VARIABLES, SYSTEM_VARIABLES
 from ..support.errors import InputError, suggestion
-from ..system import SYMBOLS
+from ..system import OPTIONAL, SYMBOLS
 from .stored import Stored, as_complex
 
-VARIABLES = (*AXES, *SYSTEM_VARIABLES)
+VARIABLES = (*AXES, *SYSTEM_VARIABLES, *CELL_VARIABLES)
+# Words that a user's file may use for something else. Such an array is ours only if it fits.
+INCIDENTAL = frozenset(
+    {*OPTIONAL, "outlier", "phase", "outlier_prob", "q_score", "activity_law", "delay_basis"}
+)
+CELL = ("block", *CELL_VARIABLES)
+# Arrays that help to read a variable: the delays of paths, and which values are missing.
+DELAYS, MASK = "delays", "mask"
 # How people name the real and the imaginary part of an array. The groups spell its name.
 _PARTS = (
-    (r"(.+?)[_.]?real", r"(.+?)[_.]?imag"),
+    (r"(.+?)[_.]?real", r"(.+?)[_.]?imag(?:inary)?"),
     (r"(.+?)[_.]?re", r"(.+?)[_.]?im"),
     (r"(.+?)[_.]?r", r"(.+?)[_.]?i"),
     (r"(.+?)[_.]i", r"(.+?)[_.]q"),
@@ -41,7 +48,7 @@ def with_parts_joined(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
             ):
                 joined[stem] = _complex(joined.pop(real[stem]), joined.pop(imaginary[stem]))
             # One letter is too little to tell a lone part from some other variable.
-            elif index < 2 and any(_means(stem, ours) for ours in VARIABLES):
+            elif index < 2 and any(_means(stem, x) for x in {*VARIABLES} - {*INCIDENTAL, *CELL}):
                 raise InputError(
                     f"{real.get(stem) or imaginary[stem]} is one part of a complex array, and the "
                     "other is missing or has another shape. Save both parts, as real arrays."
@@ -49,25 +56,53 @@ def with_parts_joined(arrays: Mapping[str, Stored]) -> dict[str, Stored]:
     return joined
 
 
+def with_masks_applied(arrays: Mapping[str, Stored], doubts: list[str]) -> dict[str, Stored]:
+    """`arrays` with NaN where a logical `y_mask` or `y.mask` is true, as NumPy means it."""
+    masked = dict(arrays)
+    for name, mask in arrays.items():
+        stem = name[: -len(MASK) - 1]
+        source = next((x for x in (stem, f"{name[: -len(MASK)]}data") if x in arrays), "")
+        if not re.fullmatch(rf".+[._]{MASK}", name) or not source or not is_ours(stem):
+            continue
+        if mask.dtype.kind == "b" and arrays[source].numeric and mask.shape == arrays[source].shape:
+            del masked[name]
+            masked[stem] = _masked(masked.pop(source), mask)
+            doubts.append(
+                f"{stem} is taken as missing where {name} is true. If the mask means something "
+                f"else, give --var {MASK}= (names= in Python)."
+            )
+    return masked
+
+
 def match_names(arrays: Mapping[str, Stored], names: Mapping[str, str]) -> dict[str, str]:
     """The file's name for each of our variables that it holds. `names` overrides."""
-    found = {}
-    for ours, theirs in names.items():
-        ours = our_name(ours)
-        source = theirs.replace("/", ".").lstrip(".")
-        if source and source not in arrays and not (source := _search(arrays, source, ours)):
-            raise InputError(f"It has no variable {theirs!r}. {suggestion(theirs, arrays)}")
-        found[ours] = source
+    found = {ours: theirs and located(arrays, theirs, ours) for ours, theirs in names.items()}
     free = {name: array for name, array in arrays.items() if name not in found.values()}
     for ours in VARIABLES:
-        if ours not in found and (source := _search(free, ours, ours)):
+        if ours not in found and (source := search(free, ours, ours)):
             found[ours] = source
     return {ours: source for ours, source in found.items() if source}
 
 
+def located(arrays: Mapping[str, Stored], theirs: str, ours: str) -> str:
+    """The array that a user means by `theirs`."""
+    source = theirs.replace("/", ".").lstrip(".")
+    if source not in arrays and not (source := search(arrays, source, ours)):
+        raise InputError(f"It has no variable {theirs!r}. {suggestion(theirs, arrays)}")
+    return source
+
+
+def is_ours(name: str) -> bool:
+    return any(_means(name, ours) for ours in VARIABLES)
+
+
+def is_part(word: str) -> bool:
+    return word.lower() in ("real", "imag", "imaginary", "re", "im", "i")
+
+
 def our_name(name: str) -> str:
     """The variable that a user means by `name`."""
-    for ours in VARIABLES:
+    for ours in (*VARIABLES, DELAYS, MASK):
         if _means(SYMBOLS.get(name, name), ours):
             return ours
     raise InputError(f"Unknown variable {name!r}. {suggestion(name, VARIABLES)}")
@@ -79,21 +114,37 @@ def _means(name: str, wanted: str) -> bool:
     return leaf == wanted if wanted in ("q", "Q") else leaf.lower() == wanted.lower()
 
 
-def _search(arrays: Mapping[str, Stored], wanted: str, ours: str) -> str | None:
-    """The least nested array called `wanted`, in the exact letter case if there is a choice."""
+def search(arrays: Mapping[str, Stored], wanted: str, ours: str) -> str | None:
+    """The array called `wanted`. Of several, the least nested that could be `ours` is taken."""
+    needed = len(AXES.get(ours, ()))
     ranks = {
-        name: (name.count("."), not name.endswith(wanted))
+        name: (
+            not array.numeric or (needed > 0 and array.size == 1),
+            name.count("."),
+            -min(array.rank, needed),
+            not name.endswith(wanted),
+        )
         for name, array in arrays.items()
         # MATLAB users write [] for what they do not have.
         if _means(name, wanted) and array.shape != (0, 0)
     }
-    best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+    least = min(ranks.values(), default=None)
+    # Links give one array several names.
+    best = list({id(arrays[name]): name for name in ranks if ranks[name] == least}.values())
     if len(best) > 1:
         raise InputError(
-            f"{' and '.join(best)} could each be {ours}. Choose one with --var {ours}={best[0]} "
-            "(names= in Python)."
+            f"{' and '.join(best[:4])} could each be {ours}. Choose one with --var "
+            f"{ours}={best[0]} (names= in Python)."
         )
     return best[0] if best else None
+
+
+def _masked(array: Stored, mask: Stored) -> Stored:
+    return dataclasses.replace(
+        array,
+        dtype=np.result_type(array.dtype, float),
+        read=lambda region: np.where(mask.read(region), np.nan, array.read(region)),
+    )
 
 
 def _fit(real: Stored, imaginary: Stored) -> bool:
@@ -103,6 +154,7 @@ def _fit(real: Stored, imaginary: Stored) -> bool:
 def _complex(real: Stored, imaginary: Stored) -> Stored:
     return dataclasses.replace(
         real,
+        cells=(),
         dtype=np.dtype(complex),
         read=lambda region: as_complex(real.read(region), imaginary.read(region)),
     )

@@ -15,7 +15,7 @@ from ..dataset import with_system
 from ..support.errors import InputError
 from ..system import System
 from .atomic import atomic_path, require_writable
-from .metadata import FORMAT_VERSION, metadata_variables, plain_attributes
+from .metadata import metadata_variables, plain_attributes, version_of
 
 FORMATS = (".nc", ".npz", ".mat")
 _MATLAB_BYTES = 2**31
@@ -84,5 +84,5 @@ def _storable(data: xr.Dataset) -> xr.Dataset:
             data[name] = xr.Variable(variable.dims, values.astype(str), variable.attrs)
     for variable in data.variables.values():
         variable.attrs = plain_attributes(variable.attrs)
-    data.attrs = plain_attributes(data.attrs) | {"format_version": FORMAT_VERSION}
+    data.attrs = plain_attributes(data.attrs) | {"format_version": version_of(data)}
     return data

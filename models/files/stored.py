@@ -27,6 +27,10 @@ class Stored:
         read: gives the values in a region; the empty region is all of them.
         dims: the file's names for the axes, where it has any.
         attrs: the file's notes on it, such as units.
+        problem: why it cannot be read, as words that follow its name, with the cure.
+        grid: the axes of the cell or struct array that it was gathered from. They lead `shape`.
+        cells: its part in each of those cells, even where they differ in shape.
+        source_bytes: the size of the array that it is computed from.
     """
 
     shape: tuple[int, ...]
@@ -34,15 +38,29 @@ class Stored:
     read: Callable[[Region], np.ndarray]
     dims: tuple[str, ...] | None = None
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
+    problem: str = ""
+    grid: tuple[int, ...] = ()
+    cells: tuple[Stored, ...] = ()
+    source_bytes: int = 0
 
     @property
     def numeric(self) -> bool:
         return self.dtype.kind in "biufc"
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def rank(self) -> int:
+        """The number of axes that are longer than one."""
+        return sum(length > 1 for length in self.shape)
+
+    @property
     def nbytes(self) -> int:
-        """The memory that it takes in double precision."""
-        return math.prod(self.shape) * max(16 if self.dtype.kind == "c" else 8, self.dtype.itemsize)
+        """The memory that reading it takes, in double precision."""
+        width = max(16 if self.dtype.kind == "c" else 8, self.dtype.itemsize)
+        return max(self.size * width, self.source_bytes)
 
 
 @dataclasses.dataclass
@@ -52,16 +70,40 @@ class Contents:
     Attributes:
         matlab: whether the arrays have at least two axes, and lost trailing ones of length one.
         in_pieces: whether a region can be read without reading the whole array.
+        table: whether the file is a table of text, whose rows are slots.
+        notes: what was decided while reading it, for the user.
+        doubts: the same, where the decision may be wrong or loses data.
     """
 
     arrays: dict[str, Stored]
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
     matlab: bool = False
     in_pieces: bool = False
+    table: bool = False
+    notes: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
 
 
 def in_memory(array: np.ndarray) -> Stored:
     return Stored(array.shape, array.dtype, lambda region: array[(*region, ...)])
+
+
+def unreadable(problem: str, shape: tuple[int, ...] = ()) -> Stored:
+    """A variable that is only refused if someone needs it."""
+
+    def refuse(_: Region) -> np.ndarray:
+        raise InputError(f"A variable {problem}")
+
+    return Stored(shape, np.dtype(object), refuse, problem=problem)
+
+
+def reshaped(array: Stored, shape: tuple[int, ...]) -> Stored:
+    """`array` with axes of length one added or taken away."""
+    if shape == array.shape:
+        return array
+    return dataclasses.replace(
+        array, shape=shape, read=lambda region: array.read(()).reshape(shape)[(*region, ...)]
+    )
 
 
 def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -73,7 +115,11 @@ def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 def require_within(size: float, limit: float) -> None:
     """Refuse a file that declares `size` bytes, if that is over `limit`."""
     if size > limit:
-        raise InputError(
-            f"It declares {size / 1e9:.3g} GB of data, over the limit of {limit / 1e9:.3g} GB. If "
-            "that size is right, raise the limit with --max-size GB (limit= in Python, in bytes)."
-        )
+        raise InputError(f"It {too_large(size, limit)}")
+
+
+def too_large(size: float, limit: float) -> str:
+    return (
+        f"declares {size / 1e9:.3g} GB of data, over the limit of {limit / 1e9:.3g} GB. If that "
+        "size is right, raise the limit with --max-size GB (limit= in Python, in bytes)."
+    )

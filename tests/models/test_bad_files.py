@@ -35,12 +35,13 @@ def test_a_cut_off_file(tmp_path, name, share):
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"y,h0\n1,2\n", "unknown"),
+        (b"Some words, and no numbers.\n", "unknown"),
+        (bytes(range(256)), "unknown"),
         (pickle.dumps(clean()), "pickled"),
-        (b"# Created by Octave 7.3.0\n# name: q\n", "save -v7"),
+        (b"Octave-1-L\0", "save -v7"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_file_of_another_kind(tmp_path, content, cause):
     (tmp_path / "data.mat").write_bytes(content)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from samples import clean, versioned_sample
+from samples import clean, version_2_samples, versioned_sample
 from systems import random_system
 
 from pilottrack import models
@@ -23,6 +23,45 @@ def test_a_file_of_version_1_opens_whole(suffix):
     data = models.load(FIXTURES / f"version-1{suffix}")
     xr.testing.assert_identical(data, versioned_sample())
     assert models.system_of(data) == models.system_of(versioned_sample())
+
+
+@every_format
+@pytest.mark.parametrize("name", ["wide", "cell"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_file_of_version_2_opens_whole(tmp_path, suffix, name):
+    expected = version_2_samples()[name]
+    models.save(expected, tmp_path / f"data{suffix}")
+    for path in (FIXTURES / f"version-2-{name}{suffix}", tmp_path / f"data{suffix}"):
+        xr.testing.assert_identical(models.load(path), expected)
+        assert models.load(path)["q"].dtype == expected["q"].dtype
+    models.save(models.system_of(expected), path)
+    assert models.system_of(models.load(path)) == models.system_of(expected)
+
+
+@pytest.mark.parametrize(
+    ("parts", "version"),
+    [
+        ({}, 1),
+        ({"persistence": 0.0}, 1),
+        ({"persistence": 0.5}, 2),
+        ({"phase_noise": np.inf}, 2),
+        ({"outliers": 0.1, "outlier_noise": 2}, 2),
+        ({"subcarriers": 1}, 2),
+        ({"pilots": np.eye(2)}, 2),
+    ],
+)
+def test_the_version_is_the_oldest_that_reads_the_file_rightly(tmp_path, parts, version):
+    system = models.paper_system(2, 3, **parts)
+    models.save(system, tmp_path / "model.npz")
+    assert np.load(tmp_path / "model.npz")["format_version"] == version
+    assert models.system_of(models.load(tmp_path / "model.npz")) == system
+
+
+@every_format
+def test_a_users_own_variable_may_have_one_of_our_newer_names(tmp_path, suffix):
+    data = versioned_sample().assign(phase=("antenna", [1, 2, 3]), pilots=("n", [1.0, -1.0]))
+    models.save(data, tmp_path / f"data{suffix}")
+    xr.testing.assert_identical(models.load(tmp_path / f"data{suffix}"), data)
 
 
 @every_format
@@ -71,11 +110,11 @@ def test_a_file_that_a_user_has_cut_is_read_by_its_new_shapes(tmp_path):
 def test_a_newer_version_is_refused(tmp_path):
     shutil.copy(FIXTURES / "version-1.nc", tmp_path / "new.nc")
     with h5py.File(tmp_path / "new.nc", "a") as file:
-        file.attrs["format_version"] = 2
-    np.savez(tmp_path / "new.npz", **clean(), format_version=2)
-    scipy.io.savemat(tmp_path / "new.mat", clean() | {"format_version": 2.0})
+        file.attrs["format_version"] = 3
+    np.savez(tmp_path / "new.npz", **clean(), format_version=3)
+    scipy.io.savemat(tmp_path / "new.mat", clean() | {"format_version": 3.0})
     for suffix in ("nc", "npz", "mat"):
-        with pytest.raises(models.InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(models.InputError, match=r"format version 3.*Upgrade"):
             models.load(tmp_path / f"new.{suffix}")
 
 

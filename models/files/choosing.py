@@ -1,0 +1,267 @@
+"""Choose the array for each of our variables, and say why any other is passed over."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..dataset import AXES, WIDE
+from ..support.errors import InputError
+from . import links, tools
+from .layouts import OUR_AXES, PATH, STATION, UNUSED, axes_from_dims, axes_from_flag
+from .names import (
+    CELL,
+    DELAYS,
+    INCIDENTAL,
+    MASK,
+    VARIABLES,
+    located,
+    match_names,
+    search,
+    with_masks_applied,
+    with_parts_joined,
+)
+from .numerals import parsed
+from .request import Request
+from .stored import Contents, Stored, require_within
+
+_TIMED = ("y", "y_idle", "q", "h", "h_mean")
+# In seconds. Longer delays were probably saved in another unit.
+_LONGEST_DELAY = 0.05
+
+
+@dataclasses.dataclass
+class Choice:
+    """What is taken from a file.
+
+    Attributes:
+        stored: its arrays, with complex parts joined.
+        sources: its name for each of our variables, and for the delays and frequencies.
+        arrays: our variables, as numbers.
+        origins: what each axis in the file is, for variables whose axes were merged.
+        skipped: why an array that has one of our names is not read.
+        frequencies: of the subcarriers, where they are known.
+    """
+
+    stored: dict[str, Stored]
+    sources: dict[str, str] = dataclasses.field(default_factory=dict)
+    arrays: dict[str, Stored] = dataclasses.field(default_factory=dict)
+    origins: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)
+    frequencies: np.ndarray | None = None
+
+    def skip(self, name: str, reason: str) -> None:
+        self.arrays.pop(name, None)
+        self.skipped[self.sources.pop(name)] = reason
+
+    def is_tentative(self, name: str, request: Request) -> bool:
+        """Whether the file may well mean something else by this name."""
+        if name in request.names or name in request.axes:
+            return False
+        return name in INCIDENTAL or self.sources[name].rpartition(".")[2] in ("a", "r")
+
+
+def choose(contents: Contents, request: Request, native: bool) -> Choice:
+    stored = with_parts_joined(contents.arrays)
+    if MASK not in request.names and not native:
+        stored = with_masks_applied(stored, contents.doubts)
+    choice = Choice(stored)
+    names = {ours: x for ours, x in request.names.items() if ours in VARIABLES}
+    found = None if native else _of_a_tool(stored, request, contents.matlab)
+    choice.sources = match_names(stored, names | ({"h": found[0]} if found else {}))
+    _drop_namesakes(choice, request, native)
+    is_unnamed = not native and all(choice.is_tentative(x, request) for x in choice.sources)
+    if is_unnamed or (request.tool and "h" not in choice.sources):
+        choice.sources |= _lone(choice, request, contents.table)
+    for name in request.axes.keys() - {*choice.sources, DELAYS}:
+        raise InputError(f"Axes are given for {name}, which it lacks. Add --var {name}=NAME.")
+
+    kind = found[1] if found else None
+    if request.tool and not kind and "h" in choice.sources:
+        array = stored[choice.sources["h"]]
+        kind = tools.kind_of(array, request.tool, bool(_delays(choice, request)))
+    for name in list(choice.sources):
+        if name == "h" and kind and name not in request.axes:
+            array, axes = tools.in_our_terms(
+                choice.sources[name], stored[choice.sources[name]], kind
+            )
+            choice.arrays[name] = _numeric(choice.sources[name], array, request.limit)
+            _merge(choice, name, axes, request, contents, kind.tool)
+        else:
+            _take(choice, name, request, contents)
+    if request.frequencies is not None and DELAYS not in choice.sources:
+        raise InputError(
+            "--frequencies is for paths with delays, and none were found. Name them with --layout, "
+            "or with --axes h=...,path and --var delays=NAME. To keep some of a file's "
+            "subcarriers, use `pilottrack convert --subcarriers`."
+        )
+    return choice
+
+
+def _of_a_tool(
+    stored: dict[str, Stored], request: Request, matlab: bool
+) -> tuple[str, tools.Kind] | None:
+    if "h" in request.names:
+        source = request.names["h"] and located(stored, request.names["h"], "h")
+        stored = {source: stored[source]} if source else {}
+    elif not request.tool and (own := search(stored, "h", "h")) and stored[own].rank > 1:
+        return None
+    free = set(request.names.values()) - {request.names.get("h")}
+    stored = {name: array for name, array in stored.items() if name not in free}
+    paths_first = request.frequencies is not None or PATH in str(request.axes.get("h"))
+    return tools.recognised(stored, request.tool, matlab, paths_first)
+
+
+def _drop_namesakes(choice: Choice, request: Request, native: bool) -> None:
+    """Pass over arrays that have one of our names, and plainly another meaning."""
+    sources, stored = choice.sources, choice.stored
+    is_cell = "block" in sources and "pilots" in sources
+    parameters = {source for name, source in sources.items() if name not in AXES}
+    largest = max(
+        (x.rank for n, x in stored.items() if x.numeric and n not in parameters), default=0
+    )
+    for name, source in list(sources.items()):
+        dims = stored[source].dims
+        if name in request.names or name in request.axes:
+            continue
+        if native and dims is not None:
+            # Our own files name their axes, so the rest is kept as it is. Results, such as a
+            # sweep's, may use one of our names along axes of their own.
+            is_result = "y" not in sources and not set(dims) <= OUR_AXES
+            if is_result or name in (*INCIDENTAL, *CELL[is_cell and source == "block" :]):
+                del sources[name]
+        elif (name in CELL and not is_cell) or (name == "A" and len(stored[source].shape) > 5):
+            del sources[name]
+        elif name in _TIMED and stored[source].numeric and stored[source].size == 1 < largest:
+            choice.skip(name, f"is one number, so it is not taken for {name}.")
+
+
+def _lone(choice: Choice, request: Request, table: bool) -> dict[str, str]:
+    """The one array that stands out, as the variable that the reader expects."""
+    stored = {name: x for name, x in choice.stored.items() if name not in choice.skipped}
+    free = {n: x for n, x in stored.items() if n not in choice.sources.values()}
+    usable = {id(x): n for n, x in free.items() if x.numeric or (request.tool and x.cells)}
+    usable = usable or {id(x): n for n, x in free.items() if x.dtype.kind in "US" and x.rank > 1}
+    for least in (3, 2, 0):
+        candidates = [n for n in usable.values() if stored[n].rank >= least]
+        candidates = [n for n in candidates if n.rpartition(".")[2] not in tools.DELAY_NAMES]
+        if candidates:
+            break
+    # Parameters alone make a file of a system.
+    if choice.sources and not request.tool and (len(candidates) != 1 or least < 3):
+        return {}
+    if len(candidates) != 1:
+        if failed := [f"{n} {x.problem}" for n, x in stored.items() if x.problem]:
+            raise InputError(" ".join(failed[:3]))
+        likely = "h" if request.tool or least == 3 else "y"
+        raise InputError(
+            f"It holds none of {', '.join(VARIABLES[:6])} or a system, but: "
+            f"{', '.join(list(choice.stored)[:20]) or 'no array'}. Say which is which, as in --var "
+            f"{likely}={(*candidates, 'NAME')[0]} (names= in Python)."
+        )
+    array = stored[candidates[0]]
+    expected = request.lone or (("y", "h") if table else ("h",))
+    rank = len(array.shape) - (array.shape[2:] == (2,) and array.dtype.kind != "c")
+    name = next((x for x in expected if rank <= len(AXES.get(x, ()))), expected[-1])
+    given = [x for x in request.axes if x != DELAYS]
+    return {"h" if request.tool else (*given, name)[0]: candidates[0]}
+
+
+def _take(choice: Choice, name: str, request: Request, contents: Contents) -> None:
+    source = choice.sources[name]
+    try:
+        array = choice.arrays[name] = _numeric(source, choice.stored[source], request.limit)
+    except InputError as error:
+        # The truth serves only for scores, so the pilots can be tracked without it.
+        spare = name in ("h", "y_idle") and "y" in choice.arrays and name not in request.names
+        if not spare and not choice.is_tentative(name, request):
+            raise
+        choice.skip(name, str(error).removeprefix(f"{source} "))
+        return
+    if name in WIDE:
+        named = request.axes.get(name)
+        axes = axes_from_dims(name, array) if named is None else axes_from_flag(name, named)
+        if links.needs_merging(axes):
+            choice.arrays[name], axes = links.placed(name, array, [x or UNUSED for x in axes])
+            _merge(choice, name, axes, request, contents, None)
+
+
+def _numeric(source: str, array: Stored, limit: float) -> Stored:
+    if array.problem:
+        raise InputError(f"{source} {array.problem}")
+    if array.dtype.kind in "US":
+        require_within(array.nbytes, limit)
+        array = parsed(source, array)
+    if not array.numeric:
+        raise InputError(f"{source} holds {array.dtype}, not numbers. Save it as a numeric array.")
+    if 0 in array.shape:
+        raise InputError(f"{source} is empty: its shape is {array.shape}. Save it with its values.")
+    return array
+
+
+def _delays(choice: Choice, request: Request) -> str | None:
+    if DELAYS in request.names:
+        return request.names[DELAYS] and located(choice.stored, request.names[DELAYS], DELAYS)
+    return next(filter(None, (search(choice.stored, x, DELAYS) for x in tools.DELAY_NAMES)), None)
+
+
+def _merge(
+    choice: Choice,
+    name: str,
+    axes: list[str],
+    request: Request,
+    contents: Contents,
+    tool: str | None,
+) -> None:
+    """Turn other tools' axes into ours, and say what that meant."""
+    source, array = choice.sources[name], choice.arrays[name]
+    count = {
+        axis: math.prod(n for x, n in zip(axes, array.shape, strict=True) if x == axis)
+        for axis in (PATH, STATION, tools.ELEMENT, "subcarrier")
+    }
+    choice.origins[name] = ["device" if axis == tools.ELEMENT else axis for axis in axes]
+    if tool:
+        contents.notes.append(
+            f"{source} is read in the layout {tool}, as --axes h={','.join(choice.origins[name])}."
+        )
+    if count[tools.ELEMENT] > 1:
+        contents.doubts.append(
+            f"Each of a device's {count[tools.ELEMENT]} antennas is taken as a device of its own; "
+            f"devices 1 to {count[tools.ELEMENT]} are those of the first."
+        )
+    if count[STATION] > 1:
+        contents.doubts.append(f"Only the first of {count[STATION]} base stations is read.")
+    delays, band = None, request.frequencies
+    if PATH in axes and band is not None and (found := _delays(choice, request)):
+        delays = _aligned(found, choice.stored[found], array, axes, request, contents)
+        choice.sources[DELAYS] = found
+    elif count[PATH] > 1:
+        contents.notes.append(
+            f"The {count[PATH]} paths are summed into one narrow band at the carrier. For "
+            "subcarriers, give their number and spacing, as in --frequencies 64x30e3."
+        )
+    elif count["subcarrier"] > 1 and (found := search(choice.stored, "frequencies", "frequencies")):
+        grid = choice.stored[found]
+        if grid.size == count["subcarrier"] and grid.dtype.kind in "iuf":
+            band, choice.sources["frequencies"] = grid.read(()).ravel().astype(float), found
+    choice.arrays[name], choice.frequencies = links.merged(array, axes, delays, band), band
+
+
+def _aligned(
+    source: str,
+    delays: Stored,
+    gains: Stored,
+    axes: list[str],
+    request: Request,
+    contents: Contents,
+) -> Stored:
+    delays = tools.padded(delays) if delays.problem and delays.cells else delays
+    delays = _numeric(source, delays, request.limit)
+    require_within(delays.nbytes, request.limit)
+    named = axes_from_flag("h", request.axes[DELAYS]) if DELAYS in request.axes else None
+    delays = links.aligned_delays(delays, gains, axes, named)
+    if (longest := delays.read(()).max()) > _LONGEST_DELAY:
+        contents.doubts.append(f"{source} reaches {longest:.3g}, and is taken to be in seconds.")
+    return delays
