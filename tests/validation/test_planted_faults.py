@@ -6,6 +6,7 @@ import pytest
 from planted import histories, kalman
 
 from pilottrack import models, validation
+from pilottrack.validation.checks import judging
 from pilottrack.validation.checks.judging import Judge
 
 SYSTEM = models.paper_system(3, 16)
@@ -65,6 +66,8 @@ def test_a_correct_tracker_fails_in_at_most_one_of_100_seeds(
 ):
     if expect == "honest":  # No verdict rests on the exact posterior, which takes most of the time.
         monkeypatch.setattr(Judge, "enumerate", lambda *_: None)
+    # The witness's cases are the same for every seed.
+    monkeypatch.setattr(judging, "disagreement", functools.cache(judging.disagreement))
     verdicts = []
     for seed in range(100):
         data = models.simulate(SYSTEM, slots, runs, seed)

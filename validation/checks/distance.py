@@ -10,6 +10,8 @@ from .findings import Arrays, Curve, Finding, squared_norm
 # A posterior narrower than this share of its mean's energy counts as that wide. Otherwise the
 # rounding of a file in single precision would be a distance.
 _NARROWEST = 1e-4
+# The default tolerance on a distance.
+MATCHING = 1e-5
 MEASURES = {
     "h_mean": "mean_distance",
     "h_mse": "variance_distance",

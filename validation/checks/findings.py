@@ -16,7 +16,7 @@ Arrays = dict[str, np.ndarray]
 # A figure against slots or stated probabilities.
 Curve = tuple[np.ndarray, Measured]
 
-ENUMERATION, GIVEN_Q, TRUTH = "enumeration", "exact given q", "truth"
+ENUMERATION, GIVEN_Q, TRUTH, BATTERY = "enumeration", "exact given q", "truth", "the battery"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Finding:
         worst: for a distance, the largest over runs, slots and devices. Against NUTS it counts
             Monte Carlo standard errors.
         limit: the most that `worst`, or else the figure's departure from its ideal, may be.
+        cause: for a failure, a sentence on its likely cause.
     """
 
     measure: str
@@ -42,6 +43,7 @@ class Finding:
     remark: str = ""
     worst: float = np.nan
     limit: float = np.nan
+    cause: str = ""
 
 
 def overall(findings: Iterable[Finding]) -> Verdict | None:
@@ -49,6 +51,10 @@ def overall(findings: Iterable[Finding]) -> Verdict | None:
     verdicts = {finding.verdict for finding in findings}
     gravest_first: tuple[Verdict, ...] = ("fail", "inconclusive", "pass")
     return next((verdict for verdict in gravest_first if verdict in verdicts), None)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def squared_norm(vectors: np.ndarray) -> np.ndarray:

@@ -17,13 +17,12 @@ from ...models.parts.stationary import spectral_radius
 from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
 from ...models.system import System
 from ..references.joint import observed_slots, real_parts
+from .causes import cause_of
 from .findings import TRUTH, Arrays, Curve, Finding, Verdict, squared_norm
+from .screens import COARSEST, FEWEST_UNITS, Units
 
-# For each figure. At most four are judged, so a correct tracker fails about once in 1000.
+# For each figure. At most four are judged.
 _FALSE_ALARM = 2.5e-4
-_FEWEST_UNITS = 5
-# Data that could not show a figure to be this far off prove nothing.
-_COARSEST = 0.5
 # A stretch of slots counts as independent if it is this many times the channels' memory.
 _MEMORIES = 3
 _LEVEL = 0.95
@@ -35,6 +34,9 @@ IDEALS = {
     "gain_error": 0.0,
     "activity_bias": 0.0,
     "activity_overconfidence": 0.0,
+    "part_nees": 1.0,
+    **dict.fromkeys(("bias", "scale_error", "device_activity_bias", "past_change"), 0.0),
+    **dict.fromkeys(("next_noise", "foresight", "variance_foresight", "use_of_q"), 0.0),
 }
 
 
@@ -67,9 +69,8 @@ def honesty(
     if "q" in truth and "q_prob" in estimates and not coordinated:
         statistics += _of_activity(estimates["q_prob"], truth["q"], observed_slots(truth["y"]))
     # With unknown activity a doubt about labels can last for ever, so only runs are independent.
-    runs, slots = truth["y"].shape[:2]
-    stretches = _stretches(system, slots) if coordinated and runs < 4 * _FEWEST_UNITS else 1
-    return [_judged(x, stretches, tolerance, expected) for x in statistics if x.bottom.any()]
+    units = Units(stretches(system, *truth["y"].shape[:2]) if coordinated else 1)
+    return [_judged(x, units, tolerance, expected) for x in statistics if x.bottom.any()]
 
 
 def nees(estimates: Arrays, h: np.ndarray) -> Float[np.ndarray, "R T K"]:
@@ -132,21 +133,22 @@ def _of_activity(q_prob: np.ndarray, q: np.ndarray, observed: np.ndarray) -> lis
     ]
 
 
-def _stretches(system: System, slots: int) -> int:
-    """Into how many nearly independent stretches a run can be cut."""
+def stretches(system: System, runs: int, slots: int) -> int:
+    """Into how many nearly independent stretches to cut each run, if runs are few."""
+    if runs >= 4 * FEWEST_UNITS:
+        return 1
     forgetting = 1 - spectral_radius(np.asarray(to_blocks(system).transition)).max() ** 2
     return max(int(slots * forgetting / _MEMORIES), 1)
 
 
-def _judged(statistic: _Statistic, stretches: int, tolerance: float, expected: bool) -> Finding:
+def _judged(statistic: _Statistic, units: Units, tolerance: float, expected: bool) -> Finding:
     measure, top, bottom, least_error, meanings = statistic
-    starts = np.arange(stretches) * top.shape[1] // stretches
-    top, bottom = (np.add.reduceat(x, starts, axis=1).ravel() for x in (top, bottom))
+    top, bottom = units.sums(top), units.sums(bottom)
     value, error = ratio_over_runs(top, bottom)
     error = np.maximum(error, least_error)
-    if meanings is None or (len(top) < _FEWEST_UNITS and not expected):
+    if meanings is None or (len(top) < FEWEST_UNITS and not expected):
         return Finding(measure, TRUTH, value, error)
-    if len(top) < _FEWEST_UNITS:
+    if len(top) < FEWEST_UNITS:
         return Finding(measure, TRUTH, value, error, "inconclusive", "needs more runs")
 
     def limit(of: Measured) -> float:
@@ -159,9 +161,11 @@ def _judged(statistic: _Statistic, stretches: int, tolerance: float, expected: b
     verdict: Verdict
     if any(x.value - ideal > limit(x) for x in (whole, capped)) or ideal - value > limit(whole):
         verdict, remark = "fail", meanings[int(value > ideal)]
-    elif limit(whole) > tolerance + _COARSEST:
+    elif limit(whole) > tolerance + COARSEST:
         verdict, remark = "inconclusive", "needs more runs" if expected else ""
     else:
         verdict, remark = "pass", ""
-    verdict_if_expected = verdict if expected else None
-    return Finding(measure, TRUTH, value, error, verdict_if_expected, remark, limit=limit(whole))
+    if not expected:
+        return Finding(measure, TRUTH, value, error, None, remark, limit=limit(whole))
+    cause = cause_of(measure, value > ideal) if verdict == "fail" else ""
+    return Finding(measure, TRUTH, value, error, verdict, remark, limit=limit(whole), cause=cause)

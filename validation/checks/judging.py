@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from ...models.support.parallel import Progress
 from ...models.support.uncertainty import ratio_over_runs
 from ..references.enumeration import enumerate_posterior, enumeration_seconds, longest_enumerable
 from . import distance, honesty, scores
+from .distance import MATCHING
 from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding, squared_norm
 from .sampled import Sampled, against_sampler
+from .scrutiny import Scrutiny
 from .subjects import Subject, arrays_of
+from .witnessed import disagreement
 
-# The default tolerances: on a distance, and on a figure of honesty beyond chance.
-MATCHING, HONEST = 1e-5, 0.01
+# The default tolerance on a figure of honesty, beyond chance.
+HONEST = 0.01
 # Where no verdict needs the exact posterior: the most spent on all slots, or else on the first.
 _ALL_SECONDS, _FIRST_SECONDS = 15.0, 1.0
 
@@ -25,12 +29,15 @@ _ALL_SECONDS, _FIRST_SECONDS = 15.0, 1.0
 class Judge:
     """Holds the truth and the references of one data set, and collects notes for the reader."""
 
-    def __init__(self, data: xr.Dataset, tolerance: float | None) -> None:
+    def __init__(self, data: xr.Dataset, tolerance: float | None, seed: int = 0) -> None:
         self.data, self.system, self.tolerance = data, system_of(data), tolerance
+        self.seed, self.matching = seed, MATCHING if tolerance is None else tolerance
         self.truth = arrays_of(data, "y", "h", "q")
         self.notes: list[str] = []
         # The exact posteriors, by whether they are given q.
         self.exact: dict[bool, Arrays] = {}
+        # How far enumeration is from the witness, once it has been used.
+        self.witness: float | None = None
         self.samples: list[Sampled] = []
         self.coordinated = None
         if "q" in data:
@@ -39,6 +46,8 @@ class Judge:
 
     def enumerate(self, given_q: bool, every_slot: bool, progress: Progress | None) -> None:
         """A filter is causal, so the first slots of long data have an exact answer too."""
+        if self.witness is None:
+            self.witness = disagreement(self.system)
         runs, slots = self.truth["y"].shape[:2]
         count = slots
         seconds = enumeration_seconds(self.system, slots, runs, given_q=given_q)
@@ -64,8 +73,7 @@ class Judge:
         self, subject: Subject, estimates: Arrays, expect: str | tuple[str, Arrays] | None
     ) -> tuple[list[Finding], dict[str, Curve]]:
         """`expect` is "exact", "honest", or the name and the outputs of a tracker to match."""
-        findings, curves = [], {}
-        matching = MATCHING if self.tolerance is None else self.tolerance
+        findings, curves, matching = [], {}, self.matching
         if isinstance(expect, tuple):
             # What an approximation calls its evidence is a matter of convention.
             wanted = {name: x for name, x in expect[1].items() if name != "log_lik"}
@@ -86,16 +94,17 @@ class Judge:
             raise InputError(
                 f"{subject.label} gives no h_mse, so it states no uncertainty to judge."
             )
+        tolerance = self.tolerance if expect == "honest" and self.tolerance is not None else HONEST
         findings += honesty.honesty(
             estimates,
             self.truth,
             self.system,
             coordinated=subject.coordinated,
-            tolerance=self.tolerance
-            if expect == "honest" and self.tolerance is not None
-            else HONEST,
+            tolerance=tolerance,
             expected=expect == "honest",
         )
+        if expect == "honest":
+            findings += self._scrutiny.findings(subject, estimates, tolerance)
         if (h := self.truth.get("h")) is not None:
             findings += scores.errors(estimates, h, self.coordinated)
             findings += scores.lost_and_swapped(estimates, h)
@@ -123,6 +132,10 @@ class Judge:
             )
             found["empirical"], found["empirical_error"] = ratio_over_runs(blind - told, told)
         return found
+
+    @cached_property
+    def _scrutiny(self) -> Scrutiny:
+        return Scrutiny(self.data, self.coordinated, self.seed, self.notes)
 
     def _note_misfit(self, coordinated: Arrays) -> None:
         if "h" not in self.truth:

@@ -13,12 +13,16 @@ from typing import TYPE_CHECKING, Any
 from ...models.files.atomic import atomic_path
 from ...models.support.uncertainty import Measured
 from ..reports import check_tables as tables
-from .findings import Curve, Finding, Verdict, overall
+from .causes import CAUSES
+from .findings import Curve, Finding, Verdict, counted, overall
+from .witnessed import AGREEMENT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTH = 100
+# One fault sets off many figures, so only the most telling causes are printed.
+_CAUSES_SHOWN = 2
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,6 +38,8 @@ class Report:
         notes: what the reader should know.
         curves: the data of `figures`, by tracker.
         survey: whether this is the survey of our trackers, which has a row for each.
+        batteries: for each tracker, the small cases that it `passed`, and why any are `untested`.
+        witness: the largest distance between enumeration and the witness, on small cases.
     """
 
     about: dict[str, Any]
@@ -43,10 +49,14 @@ class Report:
     notes: list[str]
     curves: dict[str, dict[str, Curve]]
     survey: bool
+    batteries: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    witness: float | None = None
 
     @property
     def verdict(self) -> Verdict | None:
         """The gravest of "fail", "inconclusive" and "pass", or None if nothing was expected."""
+        if self._references_disagree:
+            return "fail"
         return overall(x for found in self.findings.values() for x in found)
 
     def finding(self, measure: str, tracker: str | None = None) -> Finding:
@@ -57,13 +67,16 @@ class Report:
     @property
     def heading(self) -> str:
         about = self.about
-        sizes = [f"{about[x]} {x[: -1 if about[x] == 1 else None]}" for x in tables.SIZES]
+        sizes = [counted(about[x], x[:-1]) for x in tables.SIZES]
         origin = f"simulated with seed {about['seed']}" if about["data"] == "simulated" else "given"
-        return f"{', '.join(sizes)}; {'complex' if about['complex'] else 'real'} data, {origin}."
+        field = "complex" if about["complex"] else "real"
+        return f"{', '.join(sizes)}; {field}-valued, {origin}."
 
     @property
     def conclusion(self) -> str:
         """The verdict in a sentence."""
+        if self._references_disagree:
+            return "FAIL: pilottrack's own references disagree, so no figure here can be trusted."
         if self.verdict is None:
             return "No verdict: --expect exact, --expect honest or --expect TRACKER asks for one."
         expect = self.about["expect"] or "exact"
@@ -79,12 +92,22 @@ class Report:
             return (
                 f"INCONCLUSIVE: {who} {verb} equal to enumeration, but NUTS could not confirm it."
             )
+        if any(x.cause for name in names for x in self.findings[name]):
+            return f"INCONCLUSIVE: {who} {verb} suspiciously good, but these data cannot prove it."
         return f"INCONCLUSIVE: these data are too few to show that {who} {verb} {claim}."
 
     @property
     def remarks(self) -> list[str]:
         """What stands under the table."""
-        lines = []
+        lines, order = [], {measure: rank for rank, measure in enumerate(CAUSES)}
+        for name, found in self.findings.items():
+            blamed = sorted((x for x in found if x.cause), key=lambda x: order.get(x.measure, 0))
+            lines += [f"{name}: {x.cause}" for x in blamed[:_CAUSES_SHOWN]]
+        if self.witness is not None and (self.survey or self._references_disagree):
+            lines.append(
+                f"Enumeration is {self.witness:.0e} from the witness, a second statement of the "
+                f"model, on small cases (limit {AGREEMENT:.0e})."
+            )
         for name, diagnosis in self.samplers.items():
             found = [x for each in self.findings.values() for x in each if x.against == name]
             worst = (
@@ -108,6 +131,10 @@ class Report:
         return lines + self.notes
 
     @property
+    def _references_disagree(self) -> bool:
+        return self.witness is not None and not self.witness <= AGREEMENT
+
+    @property
     def _partly_enumerated(self) -> bool:
         return self.price is not None and self.price["slot"] < self.about["slots"]
 
@@ -120,7 +147,8 @@ class Report:
             )
 
         def wrapped(lines: list[str]) -> str:
-            return "\n".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in lines)
+            wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            return "\n".join(map(wrapper.fill, lines))
 
         key = wrapped([tables.KEY] * self.survey)
         parts = (self.heading, table, key, wrapped(self.remarks), wrapped([self.conclusion]))
@@ -145,6 +173,8 @@ class Report:
             "price_of_anarchy": self.price and plain(self.price),
             "samplers": self.samplers,
             "notes": self.notes,
+            "batteries": self.batteries,
+            **plain({"witness": self.witness}),
         }
 
     def figures(self) -> dict[str, Figure]:

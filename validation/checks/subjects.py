@@ -20,6 +20,7 @@ from ..references.joint import with_runs
 from ..studies.study import labelled
 from .distance import MEASURES
 from .findings import Arrays
+from .forms import declared_forms
 
 # With two devices the paper's activity is 1/2, at which no fault in the prior of q can show.
 DEFAULT_DEVICES = 3
@@ -36,6 +37,13 @@ class Subject:
     source: Any
     options: Mapping[str, Any]
     coordinated: bool
+    # The forms of system that a tracker says it supports, or None if it does not say.
+    supports: tuple[str, ...] | None = None
+
+    @property
+    def takes_a_system(self) -> bool:
+        """Whether it can be built for another system."""
+        return isinstance(self.source, str) or callable(self.source)
 
     def is_ours(self, *names: str) -> bool:
         return isinstance(self.source, str) and self.source in names and not self.options
@@ -85,10 +93,13 @@ def choose_data(
 
 def tracker_subjects(data: xr.Dataset, trackers: Any) -> list[Subject]:
     """Each tracker is built once here, so that one that cannot run is refused at once."""
-    return [
-        Subject(label, tracker, options, "q" in prepare(data, tracker, **options).tracker.needs)
-        for label, (tracker, options) in labelled(trackers).items()
-    ]
+    subjects = []
+    for label, (tracker, options) in labelled(trackers).items():
+        built = prepare(data, tracker, **options).tracker
+        said = "all" if isinstance(tracker, str) else built.supports
+        supports = None if said is None else tuple(declared_forms(said))
+        subjects.append(Subject(label, tracker, options, "q" in built.needs, supports))
+    return subjects
 
 
 def expected_subject(data: xr.Dataset, expect: Any) -> Subject | None:

@@ -13,6 +13,7 @@ from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
 from ..references.enumeration import require_enumerable
 from ..studies.study import Entry
+from .battery import Battery
 from .judging import Judge
 from .report import Report
 from .sampled import sample_run
@@ -52,12 +53,14 @@ def validate(
         estimates: `h_mean` for `data`, and any of `h_mse`, `q_prob` and `log_lik`.
         coordinated: whether the tracker that made `estimates` was told q.
         expect: what gives a verdict. "exact": equal to the exact posterior. "honest": errors as
-            large as reported, and calibrated activity. A tracker: equal to its outputs.
+            large as reported, calibrated activity, and nothing known that should not be.
+            A tracker: equal to its outputs. Without `data`, equality is also tested on a battery
+            of small systems, within the forms that the tracker `supports`.
             By default `optimal` and `jc-kf` must be exact, and the others are only measured.
         tolerance: the largest distance that counts as equal (1e-5), or for "honest" how far a
             figure may be off beyond chance (0.01).
         slots, runs: how much of `data` to use, from its start, or how much to simulate.
-        seed: of the simulation and of NUTS.
+        seed: of the simulation, the battery and the samplers.
         nuts: also hold what must be exact against NUTS. By default only the survey does.
         progress: called with the work done and the work in all.
     """
@@ -110,15 +113,20 @@ def validate(
         tell(before, 100 * total)
         return lambda done, whole: tell(before + 100 * done // whole, 100 * total)
 
-    judge = Judge(data, tolerance)
+    judge = Judge(data, tolerance, seed)
     for given_q, whole in needed.items():
         judge.enumerate(given_q, whole, next_stage())
     judge.samples = [sample_run(data, run, seed, next_stage()) for run in sampled_runs]
     to_match = model and (model.label, model.outputs(data))
-    findings, curves = {}, {}
+    findings, curves, batteries = {}, {}, {}
     for x in subjects:
         outputs = x.outputs(data, next_stage())
         findings[x.label], curves[x.label] = judge.judge(x, outputs, to_match or expectation(x))
+        if source == "simulated" and expect not in (None, "honest"):
+            outcome = Battery(x, model, judge.matching, seed).run(system)
+            findings[x.label] += outcome.findings
+            batteries[x.label] = {"passed": outcome.passed, "untested": outcome.untested}
+            judge.notes += filter(None, [outcome.note(x.label)])
 
     sizes = {"devices": system.devices, "antennas": system.antennas, "slots": slots, "runs": runs}
     about = sizes | {"complex": system.complex_valued, "data": source, "seed": seed}
@@ -129,7 +137,10 @@ def validate(
         if name not in data and not survey
     ]
     diagnoses = {f"NUTS, run {x.run}": x.diagnosis for x in judge.samples}
-    return Report(about, findings, judge.price(), diagnoses, notes, curves, survey)
+    price = judge.price()
+    return Report(
+        about, findings, price, diagnoses, notes, curves, survey, batteries, judge.witness
+    )
 
 
 def assert_valid(

@@ -13,16 +13,28 @@ from ..checks.honesty import IDEALS
 SIZES = ("devices", "antennas", "slots", "runs")
 # For each measure, its label and what it means.
 GLOSSARY = {
-    "mean_distance": ("mean", "Distance of h_mean, in the reference's standard deviations."),
-    "variance_distance": ("variance", "Distance of h_mse, as a share of the reference's."),
-    "activity_distance": ("activity", "Distance of q_prob, as a probability."),
-    "evidence_distance": ("evidence", "Distance of log_lik, as a share of 1 plus its size."),
+    "mean_distance": ("mean distance", "Distance of h_mean, in standard deviations."),
+    "variance_distance": ("variance distance", "Distance of h_mse, relative to the reference's."),
+    "activity_distance": ("activity distance", "Distance of q_prob, as a probability."),
+    "evidence_distance": ("evidence distance", "Distance of log_lik, over 1 plus its size."),
     "excess_error": ("excess error, %", "Expected squared error beyond the least possible."),
     "nees": ("NEES", "Squared error over the reported h_mse. Above 1 is overconfident."),
     "coverage": ("coverage of 95%", "Share of coordinates within 1.96 reported deviations."),
     "gain_error": ("gain error", "Slope of the error on the estimate's last move."),
     "activity_bias": ("activity bias", "Mean of q_prob minus q."),
     "activity_overconfidence": ("activity overconfidence", "Brier score less the one promised."),
+    "part_nees": ("NEES, worst part", "NEES by device, by slots, and by the size of h_mse."),
+    "bias": ("bias, worst part", "Mean error, in standard deviations of the error."),
+    "scale_error": ("scale error, worst part", "Slope of the error on the estimate."),
+    "device_activity_bias": ("activity bias, worst", "Mean of q_prob minus q, by device."),
+    "past_change": ("change of the past", "Distance moved by outputs when later pilots change."),
+    "next_noise": ("foresight of noise", "Correlation of h_mean with the next slot's noise."),
+    "foresight": ("foresight", "Share of the error of jc-kf that h_mean knows."),
+    "variance_foresight": ("foresight of h_mse", "Slope of h_mse on the size of that error."),
+    "use_of_q": ("use of q", "0 if as near to a posterior draw of q as to q; 1 for jc-kf."),
+    "evidence_excess": ("log_lik over jc-kf's", "In nats a slot. No density gains on average."),
+    "evidence_shortfall": ("log_lik over its floor", "In nats for each real coordinate of y."),
+    "cases": ("cases passed", "Small systems that differ from the paper's in one way each."),
     "relative_error": ("error / channel energy", "Squared error over the channels' energy."),
     "nmse": ("error / error of jc-kf", "Squared error over that of the coordinated optimum."),
     "lost": ("lost tracks, %", "Worse than guessing zero over some 20 slots."),
@@ -37,6 +49,7 @@ KEY = (
     "NUTS sees the last slot of one run. ± is a standard error."
 )
 _ROUNDING = 1e-18
+_ONE_SIDED = {"evidence_excess": "at most 0", "evidence_shortfall": "at least 0"}
 
 
 class Header(tuple[str, ...]):
@@ -47,7 +60,8 @@ def overview(findings: dict[str, list[Finding]]) -> list[tuple[str, ...]]:
     """A row for each tracker and reference."""
     columns = (*MEASURES.values(), "excess_error")
     rows: list[tuple[str, ...]] = [
-        Header(("tracker", "against", *(LABELS[x] for x in columns), "verdict"))
+        Header(("", "", *["distance"] * len(MEASURES), "excess", "")),
+        Header(("tracker", "against", *(f"of {x}" for x in MEASURES), "error, %", "verdict")),
     ]
     for name, found in findings.items():
         on_truth = [x for x in found if x.against == TRUTH]
@@ -91,7 +105,9 @@ def as_text(rows: list[tuple[str, ...]]) -> str:
             first += "\n" + " " * widths[0]
         line = "  ".join(x.ljust(n) for x, n in zip((first, *rest), widths, strict=True)).rstrip()
         rule = "-" * (sum(widths) + 2 * len(rest))
-        lines.append(f"\n{line}\n{rule}" if header else line)
+        # A header with no first cell is the upper line of the next one.
+        above = "\n" * (header and (not lines or bool(rows[len(lines) - 1][0])))
+        lines.append(above + line + f"\n{rule}" * (header and bool(first)))
     return "\n".join(lines).lstrip("\n")
 
 
@@ -108,6 +124,8 @@ def _distance(value: float) -> str:
 
 
 def _value(finding: Finding, brief: bool = False) -> str:
+    if math.isnan(finding.value):
+        return ""
     if finding.measure in MEASURES.values() and (brief or finding.value < 0.001):
         return _distance(finding.value)
     if finding.measure == "excess_error" and finding.value < 1e-5:
@@ -119,6 +137,8 @@ def _value(finding: Finding, brief: bool = False) -> str:
 
 
 def _yardstick(finding: Finding) -> str:
+    if finding.measure in _ONE_SIDED:
+        return _ONE_SIDED[finding.measure]
     if finding.measure in IDEALS:
         within = "" if math.isnan(finding.limit) else f" within {finding.limit:.2g}"
         return f"{IDEALS[finding.measure]:g}{within}"
