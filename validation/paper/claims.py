@@ -158,7 +158,7 @@ def _uncoordinated(six: list[_At]) -> Iterator[Claim]:
     yield _claim(
         "PDAF's NMSE",
         six,
-        lambda at: about(*at.nmse("pdaf"), _PRINTED[at.antennas]),
+        lambda at: about(at.nmse("pdaf")[0], _PRINTED[at.antennas]),
         "about 1.5; about 1.1",
     )
     yield _claim(
@@ -222,7 +222,7 @@ def _discarding(six: list[_At], two: list[_At]) -> Iterator[Claim]:
     yield _claim(
         "Discarding leaves only prediction", six, lambda at: at.only_predicts("gnn-discard")
     )
-    yield _claim("CI-KF's NMSE", [small], lambda at: about(*at.nmse("ci-kf"), 1.2), "1.2")
+    yield _claim("CI-KF's NMSE", [small], lambda at: about(at.nmse("ci-kf")[0], 1.2), "1.2")
     counted = Check(("an operation count for dense matrices: (KM)^3 against K M^3",), NOT_MEASURED)
     yield judge("CI-KF is cheaper than JC-KF", {"K=2": [counted]}, "4 times")
     yield _claim(
