@@ -21,6 +21,10 @@ _CELL_AXES = ("device", "slot", "run", "subcarrier", "antenna")
 _FEW_SLOTS = 16
 
 
+class Misfit(InputError):
+    """The arrays share no sizes, in any order of their axes."""
+
+
 def settle_data(
     arrays: Mapping[str, Stored],
     known: Known,
@@ -33,15 +37,16 @@ def settle_data(
     assumes the least wins, and a tie is refused. Where an axis could be runs, subcarriers or
     complex parts, the most usual sizes decide, and the user is told.
     """
-    fixed = {name for name, layouts in known.items() if len(layouts) == 1}
+    fixed = {name for name in arrays if len(known.get(name, ())) == 1}
     choices = {name: known.get(name) or _choices(name, x) for name, x in arrays.items()}
     readings = [r for r in _agreeing(choices, {}) if _credible(r, arrays, fixed)]
     if not readings:
-        raise InputError(_misfit(arrays, known, fixed))
+        raise _misfit(arrays, known, fixed)
     least = min(_assumptions(reading, contents.matlab)[0] for reading in readings)
     readings = [r for r in readings if _assumptions(r, contents.matlab)[0] == least]
     suited = functools.cache(lambda sizes: suits(dict(sizes)))
     readings = [r for r in readings if suited(tuple(sizes_of(r).items()))] or readings
+    readings = [r for r in readings if not _shares_runs(r)] or readings
     families: dict[tuple, list[Reading]] = {}
     for reading in readings:
         families.setdefault(_family(reading, arrays), []).append(reading)
@@ -66,6 +71,8 @@ def settle_data(
         (contents.notes if plain and not doubtful else contents.doubts).append(
             f"{taken} For {told(others[0])}, give {_flags(others[0], fixed)}; to confirm, give "
             f"{_flags(best, fixed)} (axes= in Python)."
+            + " For another tool's order, give --layout."
+            * doubtful
         )
     elif doubtful:
         contents.doubts.append(
@@ -254,7 +261,7 @@ def _meaning(reading: Reading) -> list[tuple[str, ...]]:
     ]
 
 
-def _misfit(arrays: Mapping[str, Stored], known: Known, fixed: set[str]) -> str:
+def _misfit(arrays: Mapping[str, Stored], known: Known, fixed: set[str]) -> InputError:
     choices = {name: known.get(name) or _choices(name, x, True) for name, x in arrays.items()}
 
     def moved(reading: Reading) -> Reading:
@@ -266,12 +273,12 @@ def _misfit(arrays: Mapping[str, Stored], known: Known, fixed: set[str]) -> str:
 
     others = [moved(r) for r in itertools.islice(_agreeing(choices, {}), 1000)]
     if others := [reading for reading in others if reading]:
-        return (
+        return InputError(
             f"The axes do not fit in the usual order: {_shapes(arrays)}. They fit with "
             f"{_flags(min(others, key=len), fixed)}; give that if it is right (axes= in Python)."
         )
     usual = ", ".join(f"{name} ({', '.join(forms_of(name)[0])})" for name in arrays)
-    return (
+    return Misfit(
         f"The shapes do not fit: {_shapes(arrays)}. Give {usual}, with an optional first axis of "
         "runs and last axis of subcarriers. Or name the axes with --axes NAME=AXIS,AXIS, name the "
         "tool that made the file with --layout, or leave a variable out with --var NAME= (axes=, "

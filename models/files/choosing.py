@@ -56,11 +56,17 @@ class Choice:
         self.arrays.pop(name, None)
         self.skipped[self.sources.pop(name)] = reason
 
+    def is_spare(self, name: str, request: Request) -> bool:
+        """Whether the pilots can be tracked without it, and nobody asked for it."""
+        asked = name in request.names or name in request.axes or request.tool is not None
+        return name in ("h", "y_idle") and "y" in self.arrays and not asked
+
     def is_tentative(self, name: str, request: Request) -> bool:
         """Whether the file may well mean something else by this name."""
         if name in request.names or name in request.axes:
             return False
-        return name in INCIDENTAL or self.sources[name].rpartition(".")[2] in ("a", "r")
+        leaf = self.sources[name].rpartition(".")[2]
+        return name in INCIDENTAL or (name, leaf) in (("A", "a"), ("R", "r"))
 
 
 def choose(contents: Contents, request: Request, native: bool) -> Choice:
@@ -106,12 +112,17 @@ def _of_a_tool(
     if "h" in request.names:
         source = request.names["h"] and located(stored, request.names["h"], "h")
         stored = {source: stored[source]} if source else {}
-    elif not request.tool and (own := search(stored, "h", "h")) and stored[own].rank > 1:
+    elif not request.tool and _has_our_data(stored, request):
         return None
     free = set(request.names.values()) - {request.names.get("h")}
     stored = {name: array for name, array in stored.items() if name not in free}
     paths_first = request.frequencies is not None or PATH in str(request.axes.get("h"))
     return tools.recognised(stored, request.tool, matlab, paths_first)
+
+
+def _has_our_data(stored: dict[str, Stored], request: Request) -> bool:
+    sources = match_names(stored, {x: request.names[x] for x in request.names if x in VARIABLES})
+    return any(name in sources and stored[sources[name]].rank > 1 for name in ("y", "block", "h"))
 
 
 def _drop_namesakes(choice: Choice, request: Request, native: bool) -> None:
@@ -174,9 +185,7 @@ def _take(choice: Choice, name: str, request: Request, contents: Contents) -> No
     try:
         array = choice.arrays[name] = _numeric(source, choice.stored[source], request.limit)
     except InputError as error:
-        # The truth serves only for scores, so the pilots can be tracked without it.
-        spare = name in ("h", "y_idle") and "y" in choice.arrays and name not in request.names
-        if not spare and not choice.is_tentative(name, request):
+        if not choice.is_spare(name, request) and not choice.is_tentative(name, request):
             raise
         choice.skip(name, str(error).removeprefix(f"{source} "))
         return

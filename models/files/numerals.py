@@ -26,7 +26,9 @@ def number(text: str) -> complex | float | None:
     try:
         return float(text)
     except ValueError:
-        word = text.translate(_SPELLINGS).strip().lstrip("'").strip("()").lower()
+        word = text.translate(_SPELLINGS).strip().lstrip("'").lower()
+    # Python puts a complex number in brackets, and an accountant a negative one.
+    word = word.strip("()") if word.endswith(("i)", "j)")) else word
     if word in _MISSING:
         return math.nan
     if word in ("true", "false"):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ..dataset import AXES
 from ..support.errors import InputError, require_count
-from .axes import Known, Reading, parameter_layouts, settle_data, settle_parameter, sizes_of
+from .axes import Known, Misfit, Reading, parameter_layouts, settle_data, settle_parameter, sizes_of
 from .choosing import Choice
 from .layouts import layout_from_flag, layouts_from_dims, unknown_dims
 from .names import INCIDENTAL
@@ -30,7 +32,7 @@ def settle(choice: Choice, request: Request, contents: Contents) -> tuple[Readin
     def suits(sizes: dict[str, int]) -> bool:
         return all(parameter_layouts(x, arrays[x], sizes, lags, known) for x in required)
 
-    reading = settle_data(data, {x: known[x] for x in data if x in known}, contents, suits)
+    reading = _settle_data(data, known, suits, choice, request, contents)
     sizes = sizes_of(reading)
     is_narrow = bool(data) and "subcarrier" not in sizes
     for name in others:
@@ -42,7 +44,7 @@ def settle(choice: Choice, request: Request, contents: Contents) -> tuple[Readin
         except InputError:
             if name in required:
                 raise
-            choice.skip(name, f"has the shape {arrays[name].shape}, so it is not taken for {name}.")
+            _skip(choice, name)
         else:
             reading[name], sizes = layout, layout.sizes | sizes
     for name in reading.keys() - request.axes.keys():
@@ -53,6 +55,32 @@ def settle(choice: Choice, request: Request, contents: Contents) -> tuple[Readin
                 f"change that, give {reading[name].flag(name)} (axes= in Python)."
             )
     return {name: reading[name] for name in choice.arrays}, lags
+
+
+def _settle_data(
+    data: dict[str, Stored],
+    known: Known,
+    suits: Callable[[dict[str, int]], bool],
+    choice: Choice,
+    request: Request,
+    contents: Contents,
+) -> Reading:
+    """All the data if they fit together, and else all but one that is not needed."""
+    try:
+        return settle_data(data, known, contents, suits)
+    except Misfit:
+        for spare in (name for name in data if choice.is_spare(name, request)):
+            with suppress(InputError):
+                rest = {name: array for name, array in data.items() if name != spare}
+                reading = settle_data(rest, known, contents, suits)
+                _skip(choice, spare)
+                return reading
+        raise
+
+
+def _skip(choice: Choice, name: str) -> None:
+    shape = choice.arrays[name].shape
+    choice.skip(name, f"has the shape {shape}, and does not fit the rest of the file as {name}.")
 
 
 def _known(choice: Choice, request: Request, lags: int) -> Known:

@@ -1,12 +1,17 @@
 """A file that cannot be used is refused with its cause."""
 
 import pickle
+import struct
+import subprocess
+import sys
+import zlib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from samples import clean
 
 from pilottrack import models
@@ -130,3 +135,97 @@ def test_a_changed_byte_is_refused_or_harmless(tmp_path, name):
         assert all(
             data[x].variable.equals(expected[x].variable) for x in data.keys() & expected.keys()
         )
+
+
+def test_a_file_that_another_program_is_writing(tmp_path):
+    code = "import h5py, sys; file = h5py.File(sys.argv[1], 'w'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path / "a.h5"], **pipes) as writer:
+        writer.stdout.readline()
+        said = refusal(tmp_path / "a.h5")
+        writer.communicate(b"\n")
+    assert "Another program has it open" in said
+
+
+def test_a_filter_that_is_not_installed_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("y", (5, 3), float, compression=400, allow_unknown_filter=True)
+    assert "filter 400" in refusal(tmp_path / "a.h5")
+
+
+def matlab_file(path, body):
+    """A compressed version 5 file of one variable."""
+    packed = zlib.compress(body, 1)
+    header = b"MATLAB 5.0".ljust(124) + b"\0\1IM"
+    path.write_bytes(header + struct.pack("<II", 15, len(packed)) + packed)
+
+
+def cell_header(length, inside):
+    """The start of a 1 x `length` cell array called y, whose cells take `inside` bytes."""
+    return struct.pack("<10IHH4s", 14, 40 + inside, 6, 8, 1, 0, 5, 8, 1, length, 1, 1, b"y")
+
+
+def write_excessive_files(folder):
+    """Small files that would take all memory or the whole stack. Gives the cause of each."""
+    empty = struct.pack("<II", 14, 0)
+    nested = b"".join(cell_header(1, 48 * depth + 8) for depth in range(50_000, -1, -1))
+    matlab_file(folder / "deep.mat", nested + empty)
+    matlab_file(folder / "hollow.mat", cell_header(2 * 10**9, 0))
+    matlab_file(folder / "many.mat", cell_header(10**6, 8 * 10**6) + empty * 10**6)
+    scipy.io.savemat(folder / "sparse.mat", {"y": scipy.sparse.csc_array((10**9, 10))})
+    with h5py.File(folder / "deep.h5", "w") as file:
+        file["/".join(["group"] * 2000) + "/y"] = np.ones((5, 3))
+    with h5py.File(folder / "links.h5", "w") as file:
+        inner = file.create_dataset("#0", data=np.ones((5, 3)))
+        for depth in range(1, 30):
+            group = file.create_group(f"#{depth}")
+            group["left"] = group["right"] = inner
+            inner = group
+        file["data"] = inner
+    with h5py.File(folder / "cells.h5", "w") as file:
+        inner = file.create_dataset("#0", data=np.ones((5, 3)))
+        for depth in range(1, 30):
+            inner = file.create_dataset(f"#{depth}", data=[inner.ref] * 2, dtype=h5py.ref_dtype)
+        file["y"] = inner
+    with h5py.File(folder / "capped.h5", "w") as file:
+        file.create_dataset("y", (10**6, 256), float, chunks=(1024, 256))
+    (folder / "deep.txt").write_text("# name: y\n# type: cell\n# rows: 1\n# columns: 1\n" * 50_000)
+    (folder / "range.txt").write_text("# name: y\n# type: range\n1 1e12 1\n")
+    (folder / "slots.csv").write_text("slot,y\n1,0.5\n2,0.5\n3,0.5\n1e12,0.5\n")
+    return {
+        **dict.fromkeys(("deep.mat", "deep.h5", "deep.txt"), "nested more than 32 deep"),
+        **dict.fromkeys(("many.mat", "links.h5", "cells.h5"), "more than 100,000 parts"),
+        **dict.fromkeys(("sparse.mat", "range.txt", "slots.csv"), "over the limit"),
+        "hollow.mat": "holds no such values",
+        "capped.h5": "Cut it",
+    }
+
+
+UNDER_A_CAP = """
+import resource, sys, psutil
+from pilottrack import models
+resource.setrlimit(resource.RLIMIT_AS, [psutil.Process().memory_info().vms + 300 * 2**20] * 2)
+for name in sys.argv[1:]:
+    try:
+        print(models.load(name).sizes)
+    except models.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
+def test_oversized_and_deeply_nested_files_are_refused_under_a_memory_cap(tmp_path):
+    causes = write_excessive_files(tmp_path)
+    line = [sys.executable, "-c", UNDER_A_CAP, *causes]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for cause, said in zip(causes.values(), done.stdout.splitlines(), strict=True):
+        assert cause in said
+
+
+def test_an_oversized_variable_that_is_not_needed_spoils_nothing(tmp_path):
+    junk = np.zeros((1000, 100))
+    scipy.io.savemat(tmp_path / "a.mat", {"log": {"raw": junk}, "raw": junk, "y": clean()["y"]})
+    with pytest.warns(UserWarning, match="Skipped log, which declares"):
+        data = models.load(tmp_path / "a.mat", limit=1e4)
+    np.testing.assert_array_equal(data["y"], clean()["y"])

@@ -52,9 +52,11 @@ class _Walk:
         self.items = 0
 
     def variable(self, name: str) -> Tree:
+        before = self.items
         try:
             return self._child(self.file, name, 0)
         except Excessive as excess:
+            self.items = before
             return {"": unreadable(str(excess))}
 
     def _child(self, group: h5py.Group, name: str, depth: int) -> Tree:
@@ -99,11 +101,13 @@ class _Walk:
             except Excessive:
                 del self.trees[item.id]
                 raise
-        # Links to one group can give it more names than the file has bytes.
-        self.items += len(self.trees[item.id]) if depth else 0
-        if depth and self.items > containers.MOST_ITEMS:
-            raise Excessive(containers.TOO_MANY)
-        return self.trees[item.id]
+        tree = self.trees[item.id]
+        # Links to one object can give it more names than the file has bytes.
+        if depth or isinstance(item, h5py.Group):
+            self.items += sum(len(array.cells) or 1 for array in tree.values())
+            if self.items > containers.MOST_ITEMS:
+                raise Excessive(containers.TOO_MANY)
+        return tree
 
     def _described(self, item: Any, depth: int) -> Tree:
         kind = str(_plain(item.attrs.get("MATLAB_class", "")))

@@ -22,6 +22,8 @@ from ..stored import Contents, Region, Stored, in_memory, require_within
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _INDEX_AXES = ("run", "slot", "device", "antenna", "subcarrier")
 _ROW_LABELS = re.compile(r"|unnamed: 0|index|idx|row|id|no\.?|#|date(time)?|time[\W_].*|timestamp")
+# Blank lines, comments and Excel's hint. A spreadsheet's errors, such as #N/A, are cells.
+_NO_ROW = re.compile(r'\s*$|\s*"?(#(?!N/?A|[A-Z/0]+[!?]|[,;\t])|%|//|```|sep=)')
 # Python's text and lists take this many times the bytes of the file.
 _GROWTH = 40
 
@@ -101,10 +103,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _rows(text: str) -> tuple[list[_Row], str]:
     """The lines that hold cells, and the separator that finds the most numbers in the last ones."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [
-        (n, line) for n, line in lines if not re.match(r'\s*"?(#(?!N/?A|[,;\t])|%|//|sep=)', line)
-    ]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _NO_ROW.match(line)]
     sample = [line for _, line in lines[-20:]]
 
     def merit(separator: str) -> float:
@@ -113,7 +112,8 @@ def _rows(text: str) -> tuple[list[_Row], str]:
         return splits * sum(map(_is_number, cells)) / max(len(cells), 1)
 
     separator = max(_SEPARATORS, key=merit)
-    if not merit(separator):
+    # Prose has spaces and some numbers too.
+    if merit(separator) <= 0.4 * (separator == " "):
         raise InputError(
             "Its format is unknown: it is text, but no table of numbers. Give a .nc, .npz, .npy, "
             "HDF5, MATLAB or CSV file."
@@ -158,8 +158,9 @@ def _headed(
                 f"have {usual}. Give every row as many, with NaN for a missing value."
             )
     rows = [_Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
-    heading = next((row for row in above[::-1] if filled(row) >= width - 1), None)
-    if heading is None:
+    # Of headings and a row of units, the headings differ the most.
+    wide = [row for row in above if filled(row) >= width - 1]
+    if (heading := max(wide, key=lambda row: len(set(row.cells) - {""}), default=None)) is None:
         return None, rows
     # R gives its column of row names no heading.
     cells = [""] * (width - len(heading.cells)) + heading.cells[:width]
@@ -200,12 +201,13 @@ def _columns(rows: list[_Row]) -> list[np.ndarray]:
 def _grouped(columns: list[tuple[str, np.ndarray]]) -> dict[str, list[np.ndarray]]:
     """Columns whose headings differ only by a number, as y_1 and y_2 do, are one variable."""
     groups: dict[str, list[np.ndarray]] = {}
-    for heading, column in columns:
-        stem = "_".join(re.findall(r"[hHpP]0(?=[\W_]+\d)|[^\W\d_]+", heading))
-        # A heading such as re_1 names a part, and no variable.
-        groups.setdefault(f"table_{stem.lower()}" if is_part(stem) else stem, []).append(column)
-    if "table_i" in groups and "q" in (names := {name.lower(): name for name in groups}):
-        groups["table_q"] = groups.pop(names["q"])
+    for heading, column in sorted(columns, key=lambda x: [*map(int, re.findall(r"\d+", x[0]))]):
+        stem = "_".join(re.findall(r"[hp]0(?=[\W_]+\d)|[^\W\d_]+", heading.lower()))
+        # Headings such as re_1, or a_1 for an antenna, name no variable of ours.
+        stem = f"table_{stem}" if is_part(stem) or stem in ("a", "r") else stem
+        groups.setdefault(stem, []).append(column)
+    if {"table_i", "q"} <= groups.keys():
+        groups["table_q"] = groups.pop("q")
     distinct = len(groups) == len(columns)
     if distinct and not any(is_ours(x) or is_part(x.rpartition("_")[2]) for x in groups):
         return {"table": [column for _, column in columns]}
