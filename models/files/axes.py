@@ -52,7 +52,13 @@ def settle_data(
         families.setdefault(_family(reading, arrays), []).append(reading)
     ranked = [_least_bold(families[key], contents.matlab) for key in sorted(families)]
     usual = ranked[0][0]
-    ranked.sort(key=lambda tied: (_oddness(tied[0], arrays), not _exact(tied[0], any_order=True)))
+    ranked.sort(
+        key=lambda tied: (
+            not _may_replace(tied[0], usual, arrays),
+            _oddness(tied[0], arrays),
+            not _exact(tied[0], any_order=True),
+        )
+    )
     best, sizes = ranked[0][0], sizes_of(ranked[0][0])
     rival = next((r for r in ranked[0] if _meaning(r) != _meaning(best)), None)
     alone = len(arrays) == 1 and not fixed
@@ -202,6 +208,15 @@ def _family(reading: Reading, arrays: Mapping[str, Stored]) -> tuple:
         any(PARTS in layout.stored for layout in reading.values()),
         tuple(_CELL_AXES.index(axis) for axis in cells if axis in _CELL_AXES),
     )
+
+
+def _may_replace(reading: Reading, usual: Reading, arrays: Mapping[str, Stored]) -> bool:
+    """Runs give way to subcarriers or parts only for a long record, whose sizes can tell."""
+    wide, parted, _ = _family(reading, arrays)
+    if (wide, parted) == _family(usual, arrays)[:2]:
+        return True
+    is_long = sizes_of(reading).get("slot", 0) >= _FEW_SLOTS
+    return is_long and "h_mean" not in reading and ("h" in reading or not wide)
 
 
 def _least_bold(readings: list[Reading], matlab: bool) -> list[Reading]:
