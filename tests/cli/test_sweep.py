@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 import time
@@ -186,14 +185,13 @@ def wait_for(condition):
 
 
 @pytest.mark.slow
-def test_the_numbers_survive_a_cluster_and_its_deaths(command, tmp_path):
+def test_the_numbers_survive_a_cluster_and_its_deaths(command):
     pytest.importorskip("distributed")
     Path("gate.py").write_text(GATED)
     started = []
 
     def start(line):
-        environment = os.environ | {"PYTHONPATH": str(tmp_path)}
-        started.append(subprocess.Popen([sys.executable, "-m", *line.split()], env=environment))
+        started.append(subprocess.Popen([sys.executable, "-m", *line.split()]))
         return started[-1]
 
     def start_held(folder, flags=""):

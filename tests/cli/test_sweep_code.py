@@ -35,8 +35,8 @@ def shrink(system):
 """,
     "gains.py": "GAIN = 0.5\n",
     "toolbox/deep/__init__.py": "",
-    "toolbox/deep/late.py": "from .last import GAIN\n",
-    "toolbox/deep/last.py": "GAIN = 1\n",
+    "toolbox/deep/late.py": "from .io import GAIN\n",
+    "toolbox/deep/io.py": "GAIN = 1\n",
     "unused.py": "",
 }
 
@@ -70,7 +70,7 @@ def test_an_edit_to_an_imported_file_gives_new_numbers(command):
     Path("mine/gains.py").write_text("GAIN = 0.25")
     reused, second = run()
     assert not reused and second > first
-    Path("mine/toolbox/deep/last.py").write_text("GAIN = 2")
+    Path("mine/toolbox/deep/io.py").write_text("GAIN = 2")
     assert run() == (0, first)
     assert len(list(Path("sweep/cells").glob("*.nc"))) == 1
 

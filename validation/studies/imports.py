@@ -9,8 +9,8 @@ import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from importlib.machinery import ModuleSpec
-from importlib.util import resolve_name
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,14 +83,13 @@ def _locate(name: str) -> tuple[Path | None, list[str] | None]:
 
 
 def _find(name: str) -> ModuleSpec | None:
-    """`importlib.util.find_spec` would import the packages above it."""
-    parent = name.rpartition(".")[0]
-    folders = _locate(parent)[1] if parent else None
-    if parent and folders is None:
-        return None
-    # A folder without __init__.py looks for its parent among the loaded modules.
-    asked = name if not parent or parent in sys.modules else name.rpartition(".")[2]
-    return next(filter(None, (finder.find_spec(asked, folders) for finder in sys.meta_path)), None)
+    """For a dotted name, `find_spec` would import the packages above it."""
+    parent, _, last = name.rpartition(".")
+    if not parent:
+        return find_spec(name)
+    folders = _locate(parent)[1]
+    # Under its full name, a folder without __init__.py would need its parent to be loaded.
+    return PathFinder.find_spec(last, folders) if folders else None
 
 
 def _modules_of_globals(name: str) -> Iterator[str]:
