@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ...models.parts.stationary import adjoint
+from ...models.support.arrays import adjoint
 from ...models.support.errors import InputError, require_count, suggestion
 
 BASES = ("none", "antennas", "dft", "learned")

@@ -20,6 +20,7 @@ from .bases import array_shape, candidates
 from .held_out import Score
 from .link import acquisition_error, choose_link
 from .selection import ORDERS, Choice, Learner, select, splits
+from .wideband import fit_wideband
 
 _LEAST_SLOTS = 4
 _MOST_ORDER = 16
@@ -74,7 +75,8 @@ def fit(
 
     Args:
         data: a data set with `h`, or the channels (slot, device, antenna) themselves, after an
-            optional run axis. NaN marks a slot in which a device's channel is missing.
+            optional run axis. NaN marks a slot in which a device's channel is missing. If the data
+            set's `h` has a last axis `subcarrier`, a basis over delays is learned too.
         array: the sides of a uniform panel, as "8x8" or (8, 8). The default is a line.
         noise: the variance at an antenna that tracking will meet. The default is the data's `R`,
             else what `y` and `q` show, else 10 dB under the median device.
@@ -85,7 +87,8 @@ def fit(
     """
     data = data if isinstance(data, xr.Dataset) else make_dataset(h=data)
     channels, power = _unit_channels(data)
-    slots, _, devices, antennas = channels.shape
+    (slots, runs, devices, _), antennas = channels.shape, data.sizes["antenna"]
+    subcarriers = data["h"].sizes.get("subcarrier")
     bases = candidates(array_shape(array, antennas), basis)
     if order is not None and require_count("order", order) > _MOST_ORDER:
         raise InputError(f"order must be at most {_MOST_ORDER}, not {order}.")
@@ -97,12 +100,20 @@ def fit(
     # The matrices are small, and BLAS threads would only wait for each other.
     with threadpool_limits(1):
         orders = ORDERS if order is None else (order,)
-        choice, scores = select(sample, shares, sending, bases, orders, progress)
-        dynamics = Learner(channels, shares, bases).fit(choice)
+        if subcarriers:
+            grid = channels.reshape(slots, runs, devices, antennas, subcarriers)
+            choice, scores, dynamics, delay_basis = fit_wideband(
+                grid, shares, sending, bases, orders, _SLOTS_TO_CHOOSE_ON, progress
+            )
+        else:
+            choice, scores = select(sample, shares, sending, bases, orders, progress)
+            dynamics, delay_basis = Learner(channels, shares, bases).fit(choice), None
 
     A, Q = dynamics.transition, dynamics.process_noise * power[:, None]
     if choice.basis == "none":
         A, Q = A[..., 0], Q[..., 0]
+    elif subcarriers:
+        A, Q = (x.reshape(*x.shape[:-1], antennas, subcarriers) for x in (A, Q))
     system = System(
         devices,
         antennas,
@@ -114,6 +125,8 @@ def fit(
         lags=choice.order,
         basis=dynamics.basis,
         complex_valued=np.iscomplexobj(channels),
+        subcarriers=subcarriers,
+        delay_basis=delay_basis,
     )
     rows = [
         {**tried._asdict(), "loss": np.mean(score.loss - scores[choice].loss), **_errors(score)}
@@ -141,7 +154,10 @@ def _unit_channels(
             "The data have no channels h. Add h (slot, device, antenna), or learn from the pilots "
             "with fit_pilots."
         )
-    require_memory(160 * data["h"].size, "Fitting these channels", "Use fewer runs or slots.")
+    copies = 4 if "subcarrier" in data["h"].dims else 10
+    require_memory(
+        16 * copies * data["h"].size, "Fitting these channels", "Use fewer runs or slots."
+    )
     h = read(data, "h").swapaxes(0, 1)
     if np.isinf(h).any():
         raise InputError("h holds infinity. Give finite numbers, and NaN for a missing slot.")

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from ...models.dataset import AXES, check_axes, check_values
-from ...models.support.errors import InputError
+from ...inference.smoothing.kinds import Kind
+from ...models.dataset import check_axes, check_values
+from ...models.support.errors import InputError, require_count
+from ...models.system import System
 from .beams import Beamformer, Channels
 
 # In place of a tracker or its estimates: the true channels, known without error.
 PERFECT = "perfect"
-_AXES = ("run", *AXES["h"], "antenna2")
+# Each subcarrier has beams of its own, so here it is an outer axis.
+_AXES = ("run", "slot", "subcarrier", "device", "antenna", "antenna2")
 # Factoring dense covariances doubles their memory, so beams are designed a few slots at a time.
 _SLOTS_AT_ONCE = 25
 
@@ -35,16 +39,17 @@ def beamform(
     h_mean = _channels(estimates, "h_mean", "Give what `inference.track` returns.")
     h_cov = None
     if beamformer.needs_covariance and "h_cov" in estimates:
-        h_cov = estimates["h_cov"].transpose(*_AXES, missing_dims="ignore").values
+        h_cov = _by_subcarrier(estimates).transpose(*_AXES, missing_dims="ignore").values
         check_values({"h_cov": h_cov})
     basis = estimates["basis"].values if "basis" in estimates else None
     beams = np.empty(h_mean.shape, np.result_type(h_mean.dtype, float))
-    for run in np.ndindex(h_mean.shape[:-3]):
+    for run in np.ndindex(h_mean.shape[: h_mean.dims.index("slot")]):
         for first in range(0, h_mean.sizes["slot"], _SLOTS_AT_ONCE):
             at = (*run, slice(first, first + _SLOTS_AT_ONCE))
             covariance = None if h_cov is None else h_cov[at]
             beams[at] = beamformer.beams(h_mean.values[at], covariance, basis)
-    return h_mean.copy(data=beams).rename("beam")
+    ordered = h_mean.copy(data=beams).transpose(..., "subcarrier", missing_dims="ignore")
+    return ordered.rename("beam")
 
 
 def rates(
@@ -55,8 +60,11 @@ def rates(
     receiver_noise: float = 1.0,
     radius: float = 1.0,
     interference: Literal["cell", "group"] = "cell",
+    delay: int = 0,
 ) -> xr.DataArray:
     """Each device's downlink rate in bit/s/Hz, by (slot, device) after an optional run axis.
+
+    With subcarriers, each has its own beams, and the rate is their mean.
 
     Args:
         data: holds the true channels `h`. It may be one pilot's group or a whole cell.
@@ -64,6 +72,9 @@ def rates(
         beam: with `receiver_noise` and `radius`, as in `beamform`.
         interference: "cell" serves all the devices of `data` at once. "group" serves each pilot's
             devices apart from the others, as the paper does.
+        delay: slot t's beams rest on pilots up to slot t - `delay`. Estimates made with
+            `ahead=delay` are used as they are. Others are outdated by the difference, and the
+            result then starts that many slots later.
     """
     h = _channels(data, "h", "Rates need the true channels.")
     if interference not in ("cell", "group"):
@@ -81,6 +92,10 @@ def rates(
             f"The estimates {dict(h_mean.sizes)} do not cover the same runs, slots, devices and "
             f"antennas as the data {dict(h.sizes)}. Give the data that were tracked."
         ) from None
+    if stale := _staleness(Kind.recorded(estimates.attrs), delay, h.sizes["slot"]):
+        h = h.isel(slot=slice(stale, None))
+        estimates = estimates.isel(slot=slice(-stale)).assign_coords(h["slot"].coords)
+        h_mean = _channels(estimates, "h_mean", "")
     apart = interference == "group" and "group" in data
     groups = data["group"].values if apart else np.zeros(h.sizes["device"])
     result = xr.zeros_like(h.isel(antenna=0, drop=True) + h_mean.isel(antenna=0, drop=True), float)
@@ -88,7 +103,9 @@ def rates(
     for group in np.unique(groups):
         served = {"device": np.flatnonzero(groups == group) if apart else slice(None)}
         beams = beamform(estimates[served], beam, receiver_noise=receiver_noise, radius=radius)
+        beams = beams.transpose(*_AXES, missing_dims="ignore")
         result[served] = achieved_rates(h[served].values, beams.values, receiver_noise)
+    result = result.mean("subcarrier") if "subcarrier" in result.dims else result
     return result.assign_attrs(units="bit/s/Hz")
 
 
@@ -97,6 +114,55 @@ def achieved_rates(h: Channels, beams: Channels, noise: float) -> Float[np.ndarr
     power = abs(h @ beams.mT) ** 2
     interference = power.sum(axis=-1, where=~np.eye(h.shape[-2], dtype=bool))
     return np.log1p(np.diagonal(power, axis1=-2, axis2=-1) / (interference + noise)) / np.log(2)
+
+
+def folded_rates(
+    beamformer: Beamformer, h: Channels, outputs: Mapping[str, np.ndarray], system: System
+) -> Float[np.ndarray, "*batch K"]:
+    """The rates from a tracker's outputs as drivers give them, with subcarriers folded."""
+    h_mean, h_cov = outputs["h_mean"], outputs.get("h_cov")
+    if not system.subcarriers:
+        beams = beamformer.beams(h_mean, h_cov, system.basis)
+        return achieved_rates(h, beams, beamformer.receiver_noise)
+
+    def grid(folded: np.ndarray) -> np.ndarray:
+        return folded.reshape(*folded.shape[:-1], *system.channel_shape)
+
+    if h_cov is not None and h_cov.ndim > h_mean.ndim:
+        raise InputError("A full covariance over subcarriers gives no beam here. Use mrt.")
+    if h_cov is not None and h_cov.ndim == h_mean.ndim:
+        h_cov = np.moveaxis(grid(h_cov) @ _shares(system.delay_basis, system.subcarriers).T, -1, 0)
+    elif h_cov is not None:
+        h_cov = np.broadcast_to(h_cov, (system.subcarriers, *h_cov.shape))
+    h, h_mean = (np.moveaxis(grid(x), -1, 0) for x in (h, h_mean))
+    beams = beamformer.beams(h_mean, h_cov, system.basis)
+    return achieved_rates(h, beams, beamformer.receiver_noise).mean(axis=0)
+
+
+def _shares(delay_basis: np.ndarray | None, subcarriers: int) -> Float[np.ndarray, "F F"]:
+    """How much of each delay mode's variance falls on each subcarrier."""
+    return np.eye(subcarriers) if delay_basis is None else abs(delay_basis) ** 2
+
+
+def _by_subcarrier(estimates: xr.Dataset) -> xr.DataArray:
+    """`h_cov`, for each subcarrier if there are any."""
+    h_cov, count = estimates["h_cov"], estimates.sizes.get("subcarrier")
+    if count is None:
+        return h_cov
+    if "subcarrier" not in h_cov.dims:
+        return h_cov.expand_dims(subcarrier=count)
+    V = estimates["delay_basis"].values if "delay_basis" in estimates else None
+    h_cov = h_cov.transpose(..., "subcarrier")
+    return h_cov.copy(data=h_cov.values @ _shares(V, count).T)
+
+
+def _staleness(kind: Kind, delay: int, slots: int) -> int:
+    """By how many slots estimates of `kind` must be held back to respect `delay`."""
+    if require_count("delay", delay, least=0) and kind.looks_back:
+        raise InputError("These estimates use later pilots, which a delay rules out. Filter them.")
+    if (stale := max(delay - kind.ahead, 0)) >= slots:
+        raise InputError(f"A delay of {delay} leaves none of the {slots} slots. Shorten it.")
+    return stale
 
 
 def _channels(source: xr.Dataset, name: str, cure: str) -> xr.DataArray:

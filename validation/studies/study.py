@@ -16,10 +16,13 @@ from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import Arrays, warn_of_collapse
 from ...models import InputError, System
 from ...models.batches import simulated_batches
+from ...models.dataset import read
+from ...models.model import Generative
+from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import RunningRatio
 from .beams import Beamformer, Channels
-from .rates import PERFECT, achieved_rates
+from .rates import PERFECT, folded_rates
 
 # A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
@@ -41,13 +44,16 @@ def study(
     receiver_noise: float = 1.0,
     radius: float = 1.0,
     first_run: int = 0,
+    delay: int = 0,
+    model: Generative | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Score trackers on the runs of `simulate(system, slots, runs, seed)`, a few runs at a time.
 
     Given q, `jc-kf` is the exact posterior. So a tracker's error is taken as jc-kf's variance plus
     its squared distance from jc-kf's estimate, which has the mean of |estimate - h|^2 and less
-    spread.
+    spread. This reference is also told the jammed slots and the phases, which keeps it exact. For
+    a tracker that smooths, and under a `model` of your own, the plain error is taken.
 
     Args:
         system: what to simulate.
@@ -56,6 +62,9 @@ def study(
             `system` makes a tracker assume another system than the true one.
         beams: any of "mrt", "robust" and "rzf". `receiver_noise` and `radius` are as in `rates`.
         first_run: the index of the first run, to split a study into independent parts.
+        delay: slots from a pilot to the beam that rests on it. Every tracker predicts that far
+            ahead, and "perfect" is that old. `nmse` stays relative to jc-kf without delay.
+        model: a NumPyro function of your own to simulate from. The trackers assume `system`.
         progress: called with the work done and the work in all.
 
     Returns:
@@ -71,28 +80,29 @@ def study(
     covariance = any(beamformer.needs_covariance for beamformer in beamformers)
     means, ratios = RunningRatio(), RunningRatio()
     collapses: dict[str, list[float]] = {label: [] for label in entries}
-    done = 0
+    done, delay = 0, require_count("delay", delay, least=0)
+    shared = {"ahead": delay} if delay else {}
 
     def tell(piece: int, _: int) -> None:
         if progress is not None:
             progress(done + piece, runs * slots * len(entries))
 
-    for data in simulated_batches(system, slots, runs, seed, first_run):
+    for data in simulated_batches(system, slots, runs, seed, first_run, model=model):
         # All are built before any runs, so that a bad entry is refused at once.
         jobs = {
-            label: prepare(data, tracker, **{**options, "covariance": covariance})
+            label: prepare(data, tracker, **{**shared, **options, "covariance": covariance})
             for label, (tracker, options) in entries.items()
             if tracker != PERFECT
         }
-        batch = _Batch(data, beamformers, covariance)
+        batch = _Batch(data, beamformers, covariance, gaussian=model is None)
         scores = []
         for label, entry in entries.items():
-            if entry == (_REFERENCE, {}):
+            if entry == (_REFERENCE, {}) and not delay and batch.is_plain:
                 scores.append(batch.reference_scores)
             elif label in jobs:
                 scores.append(batch.score(jobs[label], tell, collapses[label]))
             else:
-                scores.append(batch.score_truth())
+                scores.append(batch.score_truth(delay))
             done += data.sizes["run"] * slots
             tell(0, 0)
         table = _with_steady_state(np.stack(scores, axis=1))
@@ -104,23 +114,30 @@ def study(
         warn_of_collapse(label, np.array(worst))
     coords = {"tracker": list(entries), "slot": np.arange(1, slots + 1)}
     attrs = {"devices": system.devices, "antennas": system.antennas, "runs": runs, "seed": seed}
+    attrs |= {"delay": delay} if delay else {}
     return _summary(means, ratios, list(names)).assign_coords(coords).assign_attrs(attrs)
 
 
 class _Batch:
     """A few runs with jc-kf's posterior on them, against which trackers are scored."""
 
-    def __init__(self, data: xr.Dataset, beamformers: list[Beamformer], covariance: bool) -> None:
-        self.h, self.beamformers = data["h"].values, beamformers
+    def __init__(
+        self, data: xr.Dataset, beamformers: list[Beamformer], covariance: bool, *, gaussian: bool
+    ) -> None:
+        self.h, self.h0, self.beamformers = read(data, "h"), read(data, "h0"), beamformers
         self.mean, self.reference_scores = np.empty_like(self.h), self._blank()
-        job = prepare(data, _REFERENCE, covariance=covariance)
+        self.gaussian = gaussian
+        job = prepare(data, _REFERENCE, covariance=covariance, genie=gaussian)
+        self.system, self.is_plain = job.system, job.tracker.needs == ("q",)
 
         def keep(runs: slice, slots: slice, outputs: Arrays) -> None:
             self.mean[runs, slots] = outputs["h_mean"]
             self.reference_scores[runs, :2, slots] = outputs["h_mse"].mean(axis=-1)[:, None]
-            self._against_truth(self.reference_scores, runs, slots, outputs, job.system.basis)
+            self._against_truth(self.reference_scores, runs, slots, outputs, job.system)
 
         run(job, keep)
+        if not gaussian:
+            self.reference_scores[:, 0] = self.reference_scores[:, 2]
 
     def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
         """Threads fill cells of their own, so their timing changes no sum."""
@@ -133,31 +150,35 @@ class _Batch:
                 scores[runs, 1, slots] = outputs["h_mse"].mean(axis=-1)
             if "collapse" in outputs:
                 collapse[runs] = np.maximum(collapse[runs], outputs["collapse"].max(axis=1))
-            self._against_truth(scores, runs, slots, outputs, job.system.basis)
+            self._against_truth(scores, runs, slots, outputs, job.system)
 
         run(job, consume, progress)
         collapses.extend(collapse)
+        # The split of the error holds only if the reference is exact and knows all that it knows.
+        if job.kind.looks_back or not self.gaussian:
+            scores[:, 0] = scores[:, 2]
         return scores
 
-    def score_truth(self) -> Scores:
-        scores = self._blank()
-        scores[:, :2] = 0
+    def score_truth(self, delay: int) -> Scores:
+        scores, slots = self._blank(), self.h.shape[1]
         for index in range(len(self.h)):
             runs = slice(index, index + 1)
-            outputs = {"h_mean": self.h[runs], "h_cov": np.zeros(self.h[runs].shape[:-1])}
-            self._against_truth(scores, runs, slice(None), outputs, None)
+            known = np.concatenate([self.h0[runs, None], self.h[runs]], axis=1)
+            known = known[:, np.maximum(np.arange(1, slots + 1) - delay, 0)]
+            outputs = {"h_mean": known, "h_cov": np.zeros(known.shape[:-1])}
+            self._against_truth(scores, runs, slice(None), outputs, self.system)
+        scores[:, 0], scores[:, 1] = scores[:, 2], 0
         return scores
 
     def _blank(self) -> Scores:
         return np.full((len(self.h), len(_ERRORS) + len(self.beamformers), self.h.shape[1]), np.nan)
 
     def _against_truth(
-        self, scores: Scores, runs: slice, slots: slice, outputs: Arrays, basis: np.ndarray | None
+        self, scores: Scores, runs: slice, slots: slice, outputs: Arrays, system: System
     ) -> None:
         scores[runs, 2, slots] = _distance(outputs["h_mean"], self.h[runs, slots])
         for row, beamformer in enumerate(self.beamformers, start=len(_ERRORS)):
-            beams = beamformer.beams(outputs["h_mean"], outputs.get("h_cov"), basis)
-            rates = achieved_rates(self.h[runs, slots], beams, beamformer.receiver_noise)
+            rates = folded_rates(beamformer, self.h[runs, slots], outputs, system)
             scores[runs, row, slots] = rates.mean(axis=-1)
 
 
