@@ -1,13 +1,10 @@
 """What an installed copy promises: its files, its imports, and no side effects."""
 
-import re
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("models", "inference", "validation", "cli")
@@ -27,13 +24,6 @@ def test_the_wheel_holds_every_source_file(tmp_path):
     subprocess.run(build, cwd=tmp_path, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         assert {f"pilottrack/{source}" for source in sources} <= set(wheel.namelist())
-
-
-@pytest.mark.parametrize("package", PACKAGES[:-1])
-def test_imports_run_one_way(package):
-    later = "|".join(PACKAGES[PACKAGES.index(package) + 1 :])
-    for path in (ROOT / package).rglob("*.py"):
-        assert not re.search(rf"from \.\.+({later})\b", path.read_text()), path
 
 
 def test_importing_changes_no_global_state():

@@ -2,7 +2,10 @@
 
 from datetime import datetime, timedelta
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
@@ -60,3 +63,23 @@ def test_pdaf_of_one_device_equals_stone_soup():
         history.append(updater.update(hypotheses, gm_method=True))
         np.testing.assert_allclose(estimates.h_mean[t, 0], history.mean.ravel(), atol=1e-9)
         np.testing.assert_allclose(estimates.h_cov[t, 0], history.covar, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_smoother_equals_dynamax():
+    lgssm = pytest.importorskip("dynamax.linear_gaussian_ssm.inference")
+    system = random_system("dense", devices=2, antennas=3).replace(basis=None)
+    data = models.simulate(system, 12, seed=5)
+    A, Q = block_diag(*system.transition), block_diag(*system.process_noise)
+    with jax.enable_x64(True):
+        parameters = lgssm.make_lgssm_params(
+            A @ data.h0.values.ravel(),
+            A @ block_diag(*system.initial_covariance) @ A.T + Q,
+            *map(jnp.asarray, (A, Q, np.kron(data.q.values[:, None], np.eye(3)), system.noise)),
+        )
+        theirs = lgssm.lgssm_smoother(parameters, jnp.asarray(data.y.values))
+    ours = inference.track(data, "jc-kf", smooth=True)
+    # dynamax adds 1e-9 to every matrix that it inverts.
+    np.testing.assert_allclose(ours.h_mean.values.reshape(12, 6), theirs.smoothed_means, atol=1e-7)
+    traces = np.einsum("tii->ti", theirs.smoothed_covariances).reshape(12, 2, 3).sum(axis=-1)
+    np.testing.assert_allclose(ours.h_mse, traces, atol=1e-7)
