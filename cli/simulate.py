@@ -66,6 +66,8 @@ def simulate(
     training: Training = None,
     var: files.Var = None,
     axes: files.Axes = None,
+    layout: files.Layout = None,
+    frequencies: files.Frequencies = None,
     max_size: files.MaxSize = None,
     as_json: options.Json = False,
 ) -> None:
@@ -82,20 +84,35 @@ def simulate(
     drawn_by = options.generative_model(generative)
     acquisition = 1 if acquire_at is None else acquire_at
     if channels is not None:
-        with files.read_data(channels, var, axes, max_size, needs=["h"], lazy=True) as whole:
+        with files.read_data(
+            channels,
+            var,
+            axes,
+            max_size,
+            layout=layout,
+            frequencies=frequencies,
+            needs=["h"],
+            lazy=True,
+        ) as whole:
             if whole["h"].sizes.get("run", 1) > 1:
                 notify("note", f"{channels} holds {whole.sizes['run']} runs. The first is used.")
             sizes = {"devices": devices, "antennas": antennas, "slots": slots}
-            cut = cut_channels(whole, **sizes, acquisition=acquisition, unit_power=unit_power)
+            cut = cut_channels(
+                whole,
+                **sizes,
+                subcarriers=subcarriers,
+                acquisition=acquisition,
+                unit_power=unit_power,
+            )
             record = cut.drop_vars(["y", "y_idle", "q", "h0"], errors="ignore").load()
         if complex_valued:
             record["h"] = record["h"].astype(complex)
         given = record["h"].values[acquisition - 1 :]
         slots = len(given) - 1
-    elif acquire_at is not None or unit_power or training or var or axes:
+    elif acquire_at is not None or unit_power or training or var or axes or layout or frequencies:
         raise models.InputError(
-            "--acquire-at, --unit-power, --training, --var and --axes apply to given channels. "
-            "Add --channels FILE."
+            "--acquire-at, --unit-power, --training and the flags for reading files apply to "
+            "given channels. Add --channels FILE."
         )
     system = options.choose_system(
         record,

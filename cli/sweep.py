@@ -32,6 +32,12 @@ Antennas = Annotated[list[str] | None, _values("Antennas, M.", "16")]
 Rho = Annotated[list[str] | None, _values("Correlation from one slot to the next.", "0.95")]
 Activity = Annotated[list[str] | None, _values("Probability that a device sends.", "(K-1)/K")]
 Noise = Annotated[list[str] | None, _values("Noise variance at an antenna.", "1")]
+Persistence = Annotated[list[str] | None, _values("Bursts: the weight of the last slot's q.", "0")]
+Outliers = Annotated[list[str] | None, _values("Probability that a slot is jammed.", "0")]
+OutlierNoise = Annotated[list[str] | None, _values("The variance that jamming adds.", "0")]
+PhaseNoise = Annotated[list[str] | None, _values("A device's phase step, in radians.", "0")]
+Subcarriers = Annotated[list[str] | None, _values("Subcarriers, F.", "none")]
+Delay = Annotated[list[str] | None, _values("Slots from a pilot to the beam that uses it.", "0")]
 Trackers = Annotated[
     list[str] | None,
     _values(
@@ -53,6 +59,12 @@ def sweep(
     rho: Rho = None,
     activity: Activity = None,
     noise: Noise = None,
+    persistence: Persistence = None,
+    outliers: Outliers = None,
+    outlier_noise: OutlierNoise = None,
+    phase_noise: PhaseNoise = None,
+    subcarriers: Subcarriers = None,
+    delay: Delay = None,
     trackers: Trackers = None,
     measures: Measures = None,
     beams: Beams = None,
@@ -81,6 +93,12 @@ def sweep(
         "rho": rho,
         "activity": activity,
         "noise": noise,
+        "persistence": persistence,
+        "outliers": outliers,
+        "outlier_noise": outlier_noise,
+        "phase_noise": phase_noise,
+        "subcarriers": subcarriers,
+        "delay": delay,
     }
     work = {"trackers": entries, "measures": measures, "beams": beams}
     shared = {"slots": slots, "runs": runs, "seed": seed, "complex": complex_valued or None}
@@ -104,7 +122,7 @@ def _print_rows(table: pd.DataFrame) -> None:
     from ..models.support.uncertainty import Measured
     from ..validation.sweeps.settings import AXES
 
-    keys = [axis for axis in AXES if len(set(table[axis])) > 1]
+    keys = [axis for axis in AXES if axis in table and len(set(table[axis])) > 1]
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in table.to_dict("records"):
         if row["measure"] not in ("mse", "reported_mse"):

@@ -76,6 +76,8 @@ def track(
     runs: options.Runs = None,
     var: files.Var = None,
     axes: files.Axes = None,
+    layout: files.Layout = None,
+    frequencies: files.Frequencies = None,
     max_size: files.MaxSize = None,
     as_json: options.Json = False,
 ) -> None:
@@ -89,7 +91,9 @@ def track(
     from ..models.dataset import first
 
     files.check_outputs([output], inputs=[path, model])
-    with files.read_data(path, var, axes, max_size, needs=["y"], lazy=True) as whole:
+    with files.read_data(
+        path, var, axes, max_size, layout=layout, frequencies=frequencies, needs=["y"], lazy=True
+    ) as whole:
         data = first(whole, slots, runs)
         system = options.choose_system(
             data,

@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from ...models.dataset import make_dataset, read
 from ...models.support.errors import InputError, require_count, require_memory
-from ...models.support.parallel import Progress
+from ...models.support.parallel import Progress, single_threaded_blas
 from ...models.system import System
 from .bases import array_shape, candidates
 from .held_out import Score
@@ -98,7 +97,7 @@ def fit(
     sample = channels[:_SLOTS_TO_CHOOSE_ON, : max(_SLOTS_TO_CHOOSE_ON // slots, 1)]
     _require_neighbours(sample)
     # The matrices are small, and BLAS threads would only wait for each other.
-    with threadpool_limits(1):
+    with single_threaded_blas():
         orders = ORDERS if order is None else (order,)
         if subcarriers:
             grid = channels.reshape(slots, runs, devices, antennas, subcarriers)

@@ -11,12 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ...models.dataset import check_values, pilots_name, read
 from ...models.support.arrays import even_share
-from ...models.support.errors import InputError, available_memory
-from ...models.support.parallel import Progress, cores, in_parallel
+from ...models.support.errors import InputError, available_memory, require_memory
+from ...models.support.parallel import Progress, cores, in_parallel, single_threaded_blas
 from ..core.interface import Observation, as_estimate, observation_of, traceable
 from ..registry import users_errors
 from .jobs import Job
@@ -30,6 +29,8 @@ Consumer = Callable[[slice, slice, Arrays], None]
 # Runs share a compiled call until their states fill the second-level cache.
 _STATE_BYTES = 2**18
 _MOST_RUNS = 32
+# A step holds its state, the next one, and the terms between them.
+_STATE_COPIES = 4
 # Larger pieces go back to the system when freed, and their pages then fault in again.
 _PIECE_BYTES = 2**21
 SLOTS_BETWEEN_RESIZING = 8
@@ -60,7 +61,7 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
                     progress(done[0], job.runs * job.slots)
 
     # BLAS threads spin while idle, and would take the cores from the workers.
-    with threadpool_limits(1) if job.tracker.make_room else nullcontext():
+    with single_threaded_blas() if job.tracker.make_room else nullcontext():
         in_parallel(track_batch, _spans(0, job.runs, batch), workers, stopping)
 
 
@@ -73,6 +74,11 @@ def _plan(job: Job) -> tuple[int, int, int]:
         with jax.enable_x64(True):
             state = _start.eval_shape(traceable(job.tracker.init), _read(job, "h0", slice(0, 1)))
         state_bytes = 1 + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+        require_memory(
+            _STATE_COPIES * state_bytes,
+            f"The state of {job.name} at {K} devices and {job.system.antennas} antennas",
+            "Use fewer devices or antennas.",
+        )
         workers = int(np.clip(available_memory() // (30 * state_bytes), 1, cores()))
         if job.kind.looks_back:
             return 1, job.slots, workers

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from .limits import core_quotas
 
@@ -23,6 +25,24 @@ def cores() -> int:
     """The number of cores that this process may use, within a container's quota."""
     affinity = getattr(os, "sched_getaffinity", None)
     return min([len(affinity(0)) if affinity else os.cpu_count() or 1, *core_quotas()])
+
+
+_BLAS_LOCK = threading.Lock()
+# One entry for each caller of `single_threaded_blas`. The first knows the limits to go back to.
+_BLAS_USERS: list[Any] = []
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit belongs to the process, so the last thread to leave is the one that lifts it."""
+    with _BLAS_LOCK:
+        _BLAS_USERS.append(None if _BLAS_USERS else threadpool_limits(1))
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            if limits := _BLAS_USERS.pop():
+                limits.restore_original_limits()
 
 
 def in_parallel(

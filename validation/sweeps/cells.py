@@ -140,6 +140,7 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
         settings.runs or _STUDY_RUNS,
         settings.seed,
         beams=settings.beams,
+        delay=cell.point.get("delay", 0),
         progress=progress,
     ).isel(tracker=0, drop=True)
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]

@@ -17,7 +17,7 @@ from ...models.files.atomic import atomic_path
 from ..reports.plotting import draw_curve, new_figure, save_figure, tracker_style
 from ..studies.rates import PERFECT
 from .cells import Cell, Outcome, shared_settings
-from .settings import AXES, Settings
+from .settings import AXES, PAPER_AXES, Settings
 
 _MEASURED = {
     "error": ("nmse", "mse", "reported_mse"),
@@ -30,6 +30,12 @@ _LABELS = {
     "rho": "correlation, rho",
     "activity": "activity",
     "noise": "noise variance",
+    "persistence": "persistence of activity",
+    "outliers": "share of jammed slots",
+    "outlier_noise": "variance of the jamming",
+    "phase_noise": "phase noise, radians a slot",
+    "subcarriers": "subcarriers, F",
+    "delay": "delay, slots",
     "nmse": "squared error over that of jc-kf",
     "rate": "rate of a device, bit/s/Hz",
     "price": "price of anarchy over the coordinated MMSE",
@@ -72,7 +78,8 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
             columns = {"value": name, "error": f"{name}_error", "failure": _failure_of(measure)}
             part = xr.Dataset({column: result[source] for column, source in columns.items()})
             parts.append(part.to_dataframe(result[name].dims).reset_index().assign(measure=name))
-    columns = [*AXES, "tracker", "beam", "measure", "value", "error", "failure"]
+    axes = [axis for axis in AXES if axis in PAPER_AXES or axis in result.dims]
+    columns = [*axes, "tracker", "beam", "measure", "value", "error", "failure"]
     table = pd.concat(parts, ignore_index=True).reindex(columns=columns)
     return table.astype({"tracker": object, "beam": object}).fillna({"tracker": "", "beam": ""})
 
@@ -121,6 +128,8 @@ def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
 
 
 def _draw(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None:
+    # A fresh phase in every slot is an infinite phase noise, which no axis can show.
+    part = part.isel({across: np.isfinite(part[across].values)})
     x = part[across].values
     spare_markers = itertools.cycle("8s^vD<>")
     for label, value, error in _curves(part, measure):
@@ -132,7 +141,7 @@ def _draw(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None:
         axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=tracker_style(label)["color"])
     if measure == "price":
         axes.fill_between(x, part["price_lower"], part["price_upper"], color="0.9", zorder=0)
-    if x[0] > 0 and x[-1] >= _WIDE * x[0]:
+    if len(x) and x[0] > 0 and x[-1] >= _WIDE * x[0]:
         axes.set_xscale("log")
         axes.minorticks_off()
     if len(x) <= 10:

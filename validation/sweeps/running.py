@@ -46,7 +46,8 @@ def sweep(
         progress: called with the cells done and the cells in all.
         fine_progress: the same in a far smaller unit, and also during a cell that runs here.
         settings: one value or a list for each of `devices`, `antennas`, `rho`, `activity`,
-            `noise`, `trackers`, `measures` ("error", "rate", "price") and `beams`; and one
+            `noise`, the parts of `System` such as `persistence`, `subcarriers`, `delay`,
+            `trackers`, `measures` ("error", "rate", "price") and `beams`; and one
             `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
             as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
             dict from labels, as in `study`.

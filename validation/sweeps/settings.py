@@ -22,17 +22,20 @@ from ...inference.registry import (
 )
 from ...models import InputError, System, paper_system
 from ...models.support.errors import require_count, suggestion
+from ...models.system import OPTIONAL
 from ..studies.beams import BEAMS
 from ..studies.rates import PERFECT
 from ..studies.study import split_entry
 
-AXES = ("devices", "antennas", "rho", "activity", "noise")
+PAPER_AXES = ("devices", "antennas", "rho", "activity", "noise")
+# The others are axes only if they are given. All but the delay are arguments of `paper_system`.
+AXES = (*PAPER_AXES, *OPTIONAL, "subcarriers", "delay")
 MEASURES = ("error", "rate", "price")
 _DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(AXES),
     "devices": 6,
     "antennas": 16,
     "rho": 0.95,
-    "activity": None,
     "noise": 1.0,
     "trackers": ("jc-kf", "auto"),
     "measures": "error",
@@ -72,7 +75,8 @@ class Settings:
         ]
 
     def system(self, point: Point) -> System:
-        return paper_system(**point, complex_valued=self.complex_valued)
+        settings = {axis: value for axis, value in point.items() if axis != "delay"}
+        return paper_system(**settings, complex_valued=self.complex_valued)
 
 
 def make_settings(*layers: Mapping[str, Any]) -> Settings:
@@ -91,6 +95,8 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         measures.append("rate")
     if not isinstance(given["complex"], bool):
         raise InputError(f"complex must be true or false, not {given['complex']!r}.")
+    if "delay" in grid and "price" in measures:
+        raise InputError("The price is that of the filter, without a delay. Sweep it by itself.")
     trackers = _trackers(given["trackers"])
     settings = Settings(
         grid,
@@ -149,7 +155,7 @@ def _flattened(table: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
 
 
 def _key(word: str) -> str:
-    key = _SYNONYMS.get(word.lower(), word.lower())
+    key = _SYNONYMS.get(word.lower(), word.lower().replace("-", "_"))
     if key not in _DEFAULTS:
         raise InputError(f"Unknown key {word!r}. {suggestion(word, _DEFAULTS)}")
     return key
@@ -169,13 +175,14 @@ def listed(name: str, value: Any) -> list[Any]:
 
 
 def _number(axis: str, value: Any) -> int | float:
-    whole = axis in ("devices", "antennas", "slots", "runs")
     try:
-        number = (int if whole else float)(value) if isinstance(value, str) else value
+        number = float(value) if isinstance(value, str) else value
     except ValueError:
         number = value
-    if whole:
-        return require_count(axis, number)
+    if axis in ("devices", "antennas", "subcarriers", "delay", "slots", "runs"):
+        # 1e3 is a float to Python and to TOML.
+        whole = isinstance(number, float) and number.is_integer()
+        return require_count(axis, int(number) if whole else number, least=int(axis != "delay"))
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise InputError(f"{axis} must be a number or a list of numbers, not {value!r}.")
     return float(number)
