@@ -8,6 +8,7 @@ from .price.theorems import first_slot_bounds, schedule_uniformity, stability
 from .references.enumeration import enumerate_histories, enumerate_posterior, enumeration_fits
 from .references.nuts import sample_posterior
 from .references.program import NotEnumerableError
+from .references.reference import reference_posterior
 from .reports.price_plots import plot_price
 from .reports.study_plots import plot_study
 from .studies.rates import beamform, rates
@@ -26,6 +27,7 @@ __all__ = [
     "plot_study",
     "price_of_anarchy",
     "rates",
+    "reference_posterior",
     "reproduce",
     "sample_gibbs",
     "sample_posterior",

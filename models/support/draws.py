@@ -42,14 +42,16 @@ def to_arviz(
     coords: Mapping[str, ArrayLike] | None = None,
     sample_stats: Mapping[str, ArrayLike] | None = None,
     attrs: Mapping[str, Any] | None = None,
+    groups: Mapping[str, Mapping[str, ArrayLike]] | None = None,
 ) -> Any:
     """An InferenceData (ArviZ 0.x) or DataTree (1.x) from arrays that start (chain, draw).
 
-    `dims` names each variable's further axes. `attrs` go on the group `posterior`.
+    `dims` names each variable's further axes. `attrs` go on the group `posterior`. `groups` are
+    further groups by ArviZ's names, of which `observed_data` has no chain or draw.
     """
     arviz = _arviz()
-    groups = {"posterior": posterior} | ({"sample_stats": sample_stats} if sample_stats else {})
-    groups = {name: {k: np.asarray(x) for k, x in group.items()} for name, group in groups.items()}
+    every = {"posterior": posterior, "sample_stats": sample_stats, **(groups or {})}
+    groups = {name: {k: np.asarray(x[k]) for k in x} for name, x in every.items() if x}
     labels = {"dims": {k: list(x) for k, x in (dims or {}).items()}, "coords": dict(coords or {})}
     if arviz.__version__.startswith("0."):
         draws = arviz.from_dict(**groups, **labels)

@@ -1,14 +1,19 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 from systems import random_system
 
 from pilottrack import inference, models, validation
-from pilottrack.models.support.draws import to_arviz
+from pilottrack.models.support.draws import diagnose, to_arviz
 from pilottrack.validation.checks import sampled
 from pilottrack.validation.checks.findings import overall
 from pilottrack.validation.checks.subjects import arrays_of
-from pilottrack.validation.references import nuts
+from pilottrack.validation.references import nuts, summing
+from pilottrack.validation.references.reference import moments_of
 
 
 def verdict(data, sample, tracker, system=None):
@@ -83,3 +88,106 @@ def test_nuts_agrees_on_complex_modes_with_lags_and_a_missing_slot():
     data.y[1] = np.nan
     report = validation.assert_valid("optimal", data, nuts=True)
     assert [x.verdict for x in report.findings["optimal"] if "NUTS" in x.against] == ["pass"] * 3
+
+
+def worst_score(sampled, exact):
+    """The largest distance between the moments, in Monte Carlo standard errors."""
+    scores = []
+    for name in ("h_mean", "h_mse", "q_prob", "outlier_prob"):
+        if name in sampled and name in exact:
+            apart, error = (sampled[name] - exact[name]).values, sampled[f"{name}_error"].values
+            parts = (np.real, np.imag) if np.iscomplexobj(apart) else (np.real,)
+            scores += [np.max(abs(part(apart)) / part(error)) for part in parts]
+    return max(scores)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more", [{"subcarriers": 2, "antennas": 1}, {"pilots": [[1, 0.6j], [0.5, -0.8]]}], ids=str
+)
+def test_nuts_agrees_with_enumeration_under_bursts_and_outliers(more):
+    parts = {"persistence": 0.7, "outliers": 0.2, "outlier_noise": 6.0, "antennas": 2} | more
+    system = models.paper_system(2, rho=0.8, **parts)
+    data = models.simulate(system, slots=4, seed=0)
+    data[models.dataset.pilots_name(data)][1] = np.nan
+    draws = validation.sample_posterior(data, predictive=True)
+    assert draws.posterior.attrs["converged"]
+    found = moments_of(draws.posterior, np.arange(4))
+    assert worst_score(found, validation.enumerate_posterior(data, smooth=True)) < 4.5
+    memoryless = validation.enumerate_posterior(data, system.without("persistence"), smooth=True)
+    assert worst_score(found, memoryless) > 8
+    drawn = draws.posterior["q"].mean(("chain", "draw"))
+    assert np.all(abs(drawn - found.q_prob) < 4.5 * np.sqrt(0.25 / 4000))
+
+    # The harmonic mean of a slot's likelihood is that of the slot given all others.
+    evidence = validation.enumerate_posterior(data).log_lik
+    assert list(draws.log_likelihood["observed_slot"]) == [1, 3, 4]
+    ratios = np.exp(evidence.values[-1] - draws.log_likelihood["y"].values[..., -1])
+    if "subcarriers" in more:
+        assert abs(ratios.mean() - 1) < 4.5 * diagnose(ratios)["mcse"]
+
+
+@pytest.mark.slow
+def test_phase_noise_agrees_with_quadrature():
+    system = models.paper_system(1, 1, activity=0.7, noise=0.3, phase_noise=0.6)
+    y, h0, Q = 0.4 + 1.1j, 1.2, 1 - 0.95**2
+    found = validation.reference_posterior(models.make_dataset(system, y=[[y]], h0=[[h0]]))
+    assert found.attrs["method"] == "NUTS" and "phase noise" in found.attrs["reason"]
+
+    def by_quadrature(spread):
+        phase, weights = np.polynomial.hermite_e.hermegauss(80)
+        prior = 0.95 * h0 * np.exp(1j * spread * phase)
+        sent = 0.7 * weights * np.exp(-(abs(y - prior) ** 2) / (Q + 0.3)) / (Q + 0.3)
+        weights = np.stack([0.3 * weights * np.exp(-(abs(y) ** 2) / 0.3) / 0.3, sent])
+        weights, means = (
+            weights / weights.sum(),
+            np.stack([prior, prior + (y - prior) * Q / (Q + 0.3)]),
+        )
+        mean, within = np.sum(weights * means), np.array([[Q], [Q * 0.3 / (Q + 0.3)]])
+        mse = np.sum(weights * (within + abs(means - mean) ** 2))
+        return {"h_mean": mean, "h_mse": mse, "q_prob": weights[1].sum()}
+
+    assert worst_score(found, by_quadrature(0.6)) < 4.5 < worst_score(found, by_quadrature(0.4))
+
+
+def noise_levels(system, slots, *, h0=None, h=None, q=None, y=None):
+    """A constrained continuous site that sets the chances of a discrete one."""
+    h = models.draw_channels(system, slots, h0, h)
+    stay = numpyro.sample("stay", dist.Beta(2, 3))
+    with numpyro.plate("slot", slots):
+        signal = models.superpose(system, models.draw_activity(system, slots, q), h)
+        level = numpyro.sample(
+            "level", dist.Categorical(jnp.array([stay, 0.5, 0.5 - stay / 2]) / (1 + stay / 2))
+        )
+        numpyro.sample("y", dist.Normal(signal, 1.0 + level[:, None]).to_event(1), obs=y)
+
+
+def test_the_forward_algorithm_sums_a_users_sites_as_plain_loops_do():
+    system = models.paper_system(1, 1, rho=0.6, activity=0.4, persistence=0.5)
+    y, drive, stay = np.array([1.5, np.nan, -0.3]), np.array([0.3, -1.0, 0.5]), 0.3
+    data = models.make_dataset(system, y=y[:, None], h0=[[1.0]])
+    with jax.enable_x64(True):
+        problem = nuts.problem_of(data, system, noise_levels, given_q=False)
+        point = {"start": np.zeros((1, 1, 1, 1)), "drive": drive.reshape(3, 1, 1, 1, 1)}
+        found = -jax.jit(summing.potential)(problem, point | {"stay": np.log(stay / (1 - stay))})
+    h, chances = 1.0, np.array([0.6, 0.4])
+    for t in range(3):
+        h = 0.6 * h + 0.8 * drive[t]
+        if not np.isnan(y[t]):
+            levels = np.array([stay, 0.5, 0.5 - stay / 2]) / (1 + stay / 2)
+            chances = chances * (stats.norm.pdf(y[t], [[0], [h]], [1, 2, 3]) @ levels)
+        chances = chances @ [[0.8, 0.2], [0.3, 0.7]]
+    total = np.log(chances.sum() * stats.beta.pdf(stay, 2, 3) * stay * (1 - stay))
+    assert float(found) == pytest.approx(total + stats.norm.logpdf([0, *drive]).sum(), abs=1e-10)
+
+
+def test_discrete_sites_that_cannot_be_summed_slot_by_slot_are_refused():
+    def echo(system, slots, *, h0=None, h=None, q=None, y=None):
+        h = models.draw_channels(system, slots, h0, h)
+        with numpyro.plate("slot", slots):
+            q = models.draw_activity(system, slots, q)
+            models.draw_pilots(system, models.superpose(system, q + jnp.roll(q, 2, 0), h), y)
+
+    data = models.make_dataset(models.paper_system(1, 1), y=np.ones((3, 1)), h0=[[1.0]])
+    with pytest.raises(models.InputError, match="look back at most one slot"):
+        validation.sample_posterior(data, model=echo)

@@ -72,7 +72,7 @@ def enumerate_posterior(
     if given_q and "q" not in data:
         raise InputError("The posterior given q needs q, the activity. Add q (slot, device).")
     runs, slots, model = data.sizes.get("run", 1), data.sizes["slot"], own_model(model)
-    last_seen = _last_seen(slots, smooth, lag, ahead)
+    last_seen = last_rows_seen(slots, smooth, lag, ahead)
     require_enumerable(system, slots, runs, given_q=given_q, model=model)
     program, space = bind(system, slots, model), space_of(system, slots, model)
     y, h0 = with_runs(data, pilots_name(data)), with_runs(data, "h0")
@@ -154,7 +154,7 @@ def enumerate_histories(
     return mixture.sortby("probability", ascending=False)
 
 
-def _last_seen(slots: int, smooth: bool, lag: int, ahead: int) -> Int[np.ndarray, " T"]:
+def last_rows_seen(slots: int, smooth: bool, lag: int, ahead: int) -> Int[np.ndarray, " T"]:
     """The last row of y that each row of the result is given."""
     lag, ahead = require_count("lag", lag, least=0), require_count("ahead", ahead, least=0)
     if bool(smooth) + bool(lag) + bool(ahead) > 1:
