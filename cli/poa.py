@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,9 +20,10 @@ if TYPE_CHECKING:
 def poa(
     devices: options.Devices = None,
     antennas: Annotated[
-        list[int] | None,
+        list[str] | None,
         typer.Option(
-            help="Antennas, M. Repeat it for the price against M.",
+            metavar="M,...",
+            help="Antennas, M. Repeat it, or give a list, for the price against M.",
             show_default="16",
             rich_help_panel="System",
         ),
@@ -29,6 +31,17 @@ def poa(
     rho: options.Rho = None,
     activity: options.Activity = None,
     noise: options.Noise = None,
+    persistence: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="P,...",
+            help="Bursts: the weight of the last slot's q. Give several for the price against it.",
+            show_default="0",
+            rich_help_panel="System",
+        ),
+    ] = None,
+    outliers: options.Outliers = None,
+    outlier_noise: options.OutlierNoise = None,
     model: options.Model = None,
     slots: Annotated[int, typer.Option(help="Slots after the acquisition, T.")] = 200,
     runs: Annotated[
@@ -51,9 +64,13 @@ def poa(
     from ..models.files.atomic import require_writable
 
     flags = {"rho": rho, "activity": activity, "noise": noise}
+    flags |= {"outliers": outliers, "outlier_noise": outlier_noise}
     systems = [
-        options.choose_system(None, model, devices=devices, antennas=size, **flags)
-        for size in dict.fromkeys(antennas or [None])
+        options.choose_system(
+            None, model, devices=devices, antennas=size, persistence=memory, **flags
+        )
+        for size in _listed("antennas", antennas, int)
+        for memory in _listed("persistence", persistence, float)
     ]
     if output is not None:
         require_writable(output / "price.csv")
@@ -69,18 +86,34 @@ def poa(
         if not as_json:
             _print(price, summaries[-1])
         if output is not None:
-            _write(output, results)
+            _write(output, results, bursts=len({x.persistence.mean() for x in systems}) > 1)
     if as_json:
         print_json(summaries[0] if len(summaries) == 1 else summaries)
+    elif len(results) > 1:
+        _print_comparison(results)
+
+
+def _listed(flag: str, texts: list[str] | None, kind: Callable[[str], Any]) -> list[Any]:
+    """The distinct values of a flag that may be repeated, and may hold commas."""
+    from ..models import InputError
+
+    try:
+        values = [kind(word) for text in texts or () for word in text.split(",")]
+    except ValueError:
+        example = "16,64" if kind is int else "0,0.9"
+        raise InputError(f"--{flag} takes numbers like {example}, not {texts}.") from None
+    return list(dict.fromkeys(values)) or [None]
 
 
 def _summary(system: System, price: xr.Dataset) -> dict[str, Any]:
     from .. import validation
-    from ..validation.price.theorems import MOST_DEVICES
+    from ..validation.price.theorems import MOST_DEVICES, uncovered_parts
 
     summary = {**price.attrs, "slots": price.sizes["slot"]}
     summary |= {name: values[-1].item() for name, values in price.data_vars.items()}
-    if system.devices <= MOST_DEVICES:
+    if parts := uncovered_parts(system):
+        summary["theorem_1_does_not_cover"] = parts
+    elif system.devices <= MOST_DEVICES:
         summary["theorem_1"] = validation.first_slot_bounds(system)._asdict()
     if system.horizon is None:
         stable, radius, _, bound = validation.stability(system)
@@ -90,8 +123,6 @@ def _summary(system: System, price: xr.Dataset) -> dict[str, Any]:
 
 
 def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
-    from ..models.support.uncertainty import Measured
-
     exact, last = price.method == "enumeration", price.sizes["slot"]
     columns = {"coordinated_mmse": "coordinated MMSE"}
     if exact:
@@ -102,21 +133,21 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
         columns |= {"lower": "price, at least", "upper": "price, at most"}
     columns["lmmse_bound"] = "lmmse bound"
 
-    def cell(name: str, slot: int) -> str:
-        value, error = (price[key].sel(slot=slot).item() for key in (name, f"{name}_error"))
-        rounding = "coordinated" not in name and abs(value) + error < 1e-12
-        return "0" if rounding else str(Measured(value, error))
-
     shown = (
         range(1, last + 1) if last <= 8 else sorted({1, *(round(last / 2**i) for i in range(4))})
     )
     how = "by exact enumeration" if exact else "between a Gibbs bound and the best tracker's"
     say = console().print
-    say(f"K={price.devices}, M={price.antennas}, {price.runs} runs: the price of anarchy {how}.")
+    parts = "".join(
+        f"{x} {price.attrs[x]:g}, " for x in ("persistence", "outliers") if price.attrs[x]
+    )
+    setting = f"K={price.devices}, M={price.antennas}, {parts}{price.runs} runs"
+    say(f"{setting}: the price of anarchy {how}.")
     say(f"About {price.effective_runs:.0f} of the runs carry the price at slot {last}.")
     say("Prices are shares of the coordinated MMSE; ± is one standard error.")
     print_table(
-        ["slot", *columns.values()], [[str(t), *(cell(name, t) for name in columns)] for t in shown]
+        ["slot", *columns.values()],
+        [[str(t), *(_cell(price, name, t) for name in columns)] for t in shown],
     )
     if bounds := summary.get("theorem_1"):
         first = price.coordinated_mmse[0].item()
@@ -124,6 +155,8 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
             f"Theorem 1, slot 1: at most {bounds['corrected'] / first:.3g} "
             f"(as printed, which can fail: {bounds['printed'] / first:.3g})."
         )
+    if uncovered := summary.get("theorem_1_does_not_cover"):
+        say(f"Theorem 1 does not cover {' or '.join(uncovered)}.")
     if theorem := summary.get("theorem_2"):
         share = theorem["bound"] / summary["coordinated_mmse"]
         limit = f"{theorem['bound']:.4g}, or {share:.3g} of slot {last}'s coordinated MMSE"
@@ -131,7 +164,28 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
         say(f"Theorem 2, spectral radius {theorem['spectral_radius']:.4g}: {verdict}.")
 
 
-def _write(folder: Path, results: list[xr.Dataset]) -> None:
+def _print_comparison(results: list[xr.Dataset]) -> None:
+    last, names = results[0].sizes["slot"], ("coordinated_mmse", "lower", "upper")
+    console().print(f"All systems, at slot {last}:")
+    print_table(
+        ["M", "persistence", "coordinated MMSE", "price, at least", "price, at most"],
+        [
+            [str(x.antennas), f"{x.persistence:g}", *(_cell(x, name, last) for name in names)]
+            for x in results
+        ],
+    )
+
+
+def _cell(price: xr.Dataset, name: str, slot: int) -> str:
+    from ..models.support.uncertainty import Measured
+
+    value, error = (price[key].sel(slot=slot).item() for key in (name, f"{name}_error"))
+    rounding = "coordinated" not in name and abs(value) + error < 1e-12
+    return "0" if rounding else str(Measured(value, error))
+
+
+def _write(folder: Path, results: list[xr.Dataset], bursts: bool) -> None:
+    """The CSV, and the plots that the newest result is in. `bursts`: the persistence varies."""
     import pandas as pd
 
     from .. import validation
@@ -141,6 +195,12 @@ def _write(folder: Path, results: list[xr.Dataset]) -> None:
     tables = [one.to_dataframe().reset_index().assign(**one.attrs) for one in results]
     write_csv(folder / "price.csv", pd.concat(tables))
     newest = results[-1]
-    save_figure(validation.plot_price(newest), folder / f"price-by-slot-M{newest.antennas}.png")
-    if len(results) > 1:
-        save_figure(validation.plot_price(results), folder / "price-by-antennas.png")
+    size, memory = f"-M{newest.antennas}", f"-persistence{newest.persistence:g}" * bursts
+    save_figure(validation.plot_price(newest), folder / f"price-by-slot{size}{memory}.png")
+    curves = {
+        f"antennas{memory}": [x for x in results if x.persistence == newest.persistence],
+        f"persistence{size}": [x for x in results if x.antennas == newest.antennas],
+    }
+    for name, curve in curves.items():
+        if len(curve) > 1:
+            save_figure(validation.plot_price(curve), folder / f"price-by-{name}.png")

@@ -5,6 +5,9 @@ from the later slots (Gerlach, Carter and Kohn). One slot at a time cannot excha
 labels, so each sweep picks a pair, and draws with each pattern whether the pair is exchanged in
 all later slots. That is a Gibbs step over both versions of the tail, and two exchanges relabel
 the stretch between them.
+
+A slot's state is its pattern and, if the system has outliers, whether it was jammed. The two are
+drawn together, and `q` holds both: it has S = K + 1 columns then.
 """
 
 from __future__ import annotations
@@ -14,12 +17,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpyro import handlers
 
 from ...models.blocks import BlockModel
 from ...models.model import pilot_model
 from ...models.support.sites import traced
 from ..core.gaussian import Gaussian, acquire, correct, marginals, predict, receive, report
-from ..core.patterns import all_patterns, log_prior
+from ..core.patterns import all_patterns, log_prior, state_chances, state_size
 from ..core.weighing import forecast, log_likelihoods
 from .messages import absorb, backward_pass
 
@@ -30,7 +34,7 @@ _JOINTLY = 6
 class Sweep(NamedTuple):
     """A history, and `jc-kf`'s estimates and mean squared error under it."""
 
-    q: Float[Array, "T K"]
+    q: Float[Array, "T S"]
     h_mean: Inexact[Array, "T K M"]
     h_mse: Float[Array, " T"]
 
@@ -38,8 +42,8 @@ class Sweep(NamedTuple):
 def sweep(
     model: BlockModel,
     h0: Inexact[Array, "K M"],
-    y: Inexact[Array, "T M"],
-    q: Float[Array, "T K"],
+    y: Inexact[Array, "T M ..."],
+    q: Float[Array, "T S"],
     key: Array,
     horizon: Int[Array, ""] | int,
     look_ahead: Bool[Array, ""] | bool = True,
@@ -48,15 +52,20 @@ def sweep(
 
     Without `look_ahead` each slot sees only the past, which gives a chain a likely start.
     """
-    slots, devices = q.shape
+    slots, devices, size = len(q), model.devices, state_size(model)
     order_key, choice_key = jax.random.split(key)
     order = jax.random.permutation(order_key, devices)
     pair = order[:2]
     tails = jnp.stack([q, q.at[:, pair].set(q[:, pair[::-1]])])
     messages = jax.vmap(lambda tail: backward_pass(model, y, tail, horizon), out_axes=1)(tails)
-    priors = jnp.where(jnp.arange(slots) < horizon, log_prior(model.activity, tails), 0)
-    later_priors = jnp.pad(jax.lax.cumsum(priors[:, 1:], axis=1, reverse=True), ((0, 0), (0, 1)))
-    chosen = jax.nn.one_hot(order[:_JOINTLY], devices)
+
+    def prior(slot: Array, last: Array, state: Array) -> Array:
+        return jnp.where(slot < horizon, log_prior(state_chances(model, slot, last), state), 0)
+
+    # Row t is the prior of each tail from slot t + 2 on. That of slot t + 1 waits for the draw.
+    priors = jax.vmap(prior, (0, 1, 1))(jnp.arange(slots), jnp.roll(tails, 1, axis=1), tails)
+    later_priors = jax.lax.cumsum(jnp.pad(priors, ((0, 2), (0, 0)))[2:], reverse=True)
+    chosen = jax.nn.one_hot(jnp.append(order[:_JOINTLY], jnp.arange(devices, size)), size)
     uniforms = jax.random.uniform(choice_key, (slots,))
 
     def redraw(slot: Array, carry: tuple[Gaussian, Sweep]) -> tuple[Gaussian, Sweep]:
@@ -68,8 +77,9 @@ def sweep(
         message = jax.tree.map(lambda x: x[slot] * look_ahead, messages)
         informed, later = jax.vmap(absorb, (None, 0))(belief, message)
         fits = jax.vmap(lambda one: log_likelihoods(forecast(one, pilot), patterns))(informed)
-        later = later + jnp.where(look_ahead, later_priors[:, slot], 0)
-        scores = fits + later[:, None] + log_prior(model.activity, patterns)
+        onward = prior(slot + 1, patterns, tails[:, slot + 1, None]) + later_priors[slot, :, None]
+        scores = fits + later[:, None] + jnp.where(look_ahead, onward, 0)
+        scores += prior(slot, drawn.q[slot - 1], patterns)
         reach = jnp.cumsum(jnp.exp(scores - scores.max()).sum(axis=0))
         pattern = patterns[jnp.sum(reach <= uniforms[slot] * reach[-1])]
         belief, _ = correct(belief, pilot, pattern)
@@ -84,12 +94,13 @@ def sweep(
 def draw_channels(
     model: BlockModel,
     h0: Inexact[Array, "K M"],
-    y: Inexact[Array, "T M"],
-    q: Float[Array, "T K"],
+    y: Inexact[Array, "T M ..."],
+    q: Float[Array, "T S"],
     key: Array,
 ) -> Inexact[Array, "T K M"]:
     """h given q and all of y: a draw from the model, moved by the smoothed difference of pilots."""
-    sites = traced(pilot_model, key, model, len(y), h0=h0, q=q)
+    jammed = handlers.substitute(pilot_model, {"outlier": q[:, -1].astype(int)})
+    sites = traced(jammed, key, model, len(y), h0=h0, q=q[:, : model.devices])
     gap = y - sites["y"]["value"]
 
     def smooth(belief: Gaussian, inputs: tuple) -> tuple[Gaussian, Array]:
@@ -100,6 +111,16 @@ def draw_channels(
 
     inputs = (jnp.arange(len(y)), backward_pass(model, gap, q, len(y)))
     return sites["h"]["value"] + jax.lax.scan(smooth, acquire(model, 0 * h0), inputs)[1]
+
+
+def states_along(model: BlockModel, uniforms: Float[Array, "T S"]) -> Float[Array, "T S"]:
+    """A history from the prior. Uniforms of one half give the likelier value at every step."""
+
+    def advance(last: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = (inputs[1] < state_chances(model, inputs[0], last)).astype(float)
+        return state, state
+
+    return jax.lax.scan(advance, 0 * uniforms[0], (jnp.arange(len(uniforms)), uniforms))[1]
 
 
 def chain_bytes(model: BlockModel, slots: int) -> int:

@@ -1,7 +1,8 @@
 """The likelihood of later pilots as a function of the state, passed backwards in time.
 
 A message is exp(-c (x^H J x - 2 Re x^H v + offset)), with c = 1/2 if real and 1 if complex,
-up to a factor that does not depend on q. Nothing here inverts A, Q or P, so all may be singular.
+up to a factor that does not depend on q, though it does on which slots were jammed. Nothing here
+inverts A, Q or P, so all may be singular.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel, at_slot
+from ...models.parts.observation import pattern_matrix
 from ..core.factoring import invert, whitener
 from ..core.gaussian import (
     Gaussian,
@@ -23,6 +25,7 @@ from ..core.gaussian import (
     transition_matrix,
     unflatten,
 )
+from ..core.receiving import noise_under
 
 
 class Message(NamedTuple):
@@ -33,8 +36,8 @@ class Message(NamedTuple):
 
 def backward_pass(
     model: BlockModel,
-    y: Inexact[Array, "T M"],
-    q: Float[Array, "T K"],
+    y: Inexact[Array, "T M ..."],
+    states: Float[Array, "T S"],
     horizon: Int[Array, ""] | int,
 ) -> Message:
     """For each row t of y, the message from rows t + 1 to `horizon` - 1, stacked."""
@@ -50,9 +53,10 @@ def backward_pass(
         message, stack = carry
         slot = horizon - 1 - steps
         pilot = receive(model, y[slot], slot)
-        B = jnp.kron(q[slot] * pilot.observed, jnp.eye(rows, model.lags * rows))
-        root, _ = whitener(pilot.noise)
-        gain = B.T @ adjoint(root) @ root
+        matrix = pattern_matrix(model.pilots, states[slot, : model.devices] * pilot.observed)
+        B = jnp.kron(matrix, jnp.eye(rows, model.lags * rows))
+        root, _ = whitener(noise_under(pilot, states[slot], model.devices))
+        gain = adjoint(B) @ adjoint(root) @ root
         message = Message(message.J + gain @ B, message.v + gain @ pilot.y, message.offset)
         Q = process_covariance(at_slot(model.process_noise, slot), model.lags, rows)
         J, v, offset = _blur(message, Q.reshape(blocks, size, size))

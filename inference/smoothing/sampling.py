@@ -13,13 +13,15 @@ import xarray as xr
 from jaxtyping import Array, Inexact
 
 from ...models.acquisition import starting_point
-from ...models.blocks import BlockModel, to_blocks
-from ...models.dataset import AXES, check_values
+from ...models.blocks import BlockModel
+from ...models.dataset import axes_of, check_values, pilots_name, read
 from ...models.support.draws import to_arviz
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import cores, in_parallel
 from ...models.system import System
-from .gibbs import chain_bytes, draw_channels, sweep
+from ..core.delicacy import guarded
+from ..core.patterns import refuse_phase_noise, state_size
+from .gibbs import chain_bytes, draw_channels, states_along, sweep
 
 _BATCHED_BYTES = 2**21
 
@@ -41,31 +43,36 @@ def sample_gibbs(
 
     Returns:
         ArviZ's container, with `q` (chain, draw, slot, device) and, if `channels`, `h` (chain,
-        draw, slot, device, antenna). Complex channels come as `h_real` and `h_imag`.
+        draw, slot, device, antenna). Complex channels come as `h_real` and `h_imag`. A system
+        with outliers adds `outlier` (chain, draw, slot). Phase noise is refused.
     """
     if data.sizes.get("run", 1) > 1:
         raise InputError("The sampler takes one run. Pick it with data.isel(run=0).")
     data, system = starting_point(data.isel(run=0, missing_dims="ignore"), system)
     draws, chains = require_count("draws", draws), require_count("chains", chains)
     warmup, seed = require_count("warmup", warmup, least=0), require_count("seed", seed, least=0)
-    model, slots = to_blocks(system), data.sizes["slot"]
-    kept = draws * slots * system.devices * (48 * system.antennas if channels else 3)
+    refuse_phase_noise("The Gibbs sampler", system.blocks)
+    arrays = {name: read(data, name)[0] for name in ("h0", pilots_name(data))}
+    check_values(arrays)
+    (h0, y), slots = arrays.values(), data.sizes["slot"]
+    model = guarded(system.blocks, slots, h0)
+    kept = draws * slots * system.devices * (48 * system.width if channels else 3)
     require_memory(
         chains * kept + cores() * chain_bytes(model, slots),
         f"{chains} chains of {draws} draws",
         "Take fewer draws, or pass channels=False.",
     )
-    h0, y = (data[name].transpose(*AXES[name]).values for name in ("h0", "y"))
-    check_values({"h0": h0, "y": y})
     results = in_parallel(
         lambda chain: jax.device_get(_chain(model, h0, y, seed, chain, warmup, draws, channels)),
         range(chains),
     )
     posterior = {name: np.stack([result[name] for result in results]) for name in results[0]}
-    if channels and system.complex_valued:
-        h = posterior.pop("h")
-        posterior.update(h_real=np.real(h), h_imag=np.imag(h))
-    dims = {name: AXES[name[0]] for name in posterior}
+    if system.outliers:
+        posterior.update(q=posterior["q"][..., :-1], outlier=posterior["q"][..., -1])
+    if channels:
+        h = posterior.pop("h").reshape(chains, draws, slots, -1, *system.channel_shape)
+        posterior |= {"h_real": h.real, "h_imag": h.imag} if system.complex_valued else {"h": h}
+    dims = {name: axes_of(name.split("_")[0], bool(system.subcarriers)) for name in posterior}
     return to_arviz(posterior, dims, {"slot": data["slot"].values})
 
 
@@ -73,7 +80,7 @@ def sample_gibbs(
 def _chain(
     model: BlockModel,
     h0: Inexact[Array, "K M"],
-    y: Inexact[Array, "T M"],
+    y: Inexact[Array, "T M ..."],
     seed: int,
     chain: int,
     warmup: int,
@@ -88,7 +95,7 @@ def _chain(
         q = sweep(model, h0, y, q, jax.random.fold_in(history_key, step), len(y), step > 0).q
         return q, kept.at[jnp.maximum(step - warmup - 1, 0)].set(q.astype(kept.dtype))
 
-    q = jnp.zeros((len(y), model.devices)) + jnp.round(model.activity)
+    q = states_along(model, jnp.full((len(y), state_size(model)), 0.5))
     _, kept = jax.lax.fori_loop(
         0, 1 + warmup + draws, advance, (q, jnp.zeros((draws, *q.shape), jnp.int8))
     )

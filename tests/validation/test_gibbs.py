@@ -34,9 +34,44 @@ def test_draws_of_q_and_h_agree_with_enumeration():
     assert worst(system) < 4 < worst(system.replace(noise=1.5))
 
 
+class Resting(models.Activity):
+    period = 2
+
+    def chance(self, slot, sent):
+        return np.where(sent, [0.0, 0.9], [0.8, 0.2 + 0.5 * (slot % 2)])
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"persistence": [0.8, 0.5], "pilots": [[1, 0.6j], [0.5, -0.8]]},
+        pytest.param({"activity": Resting(), "subcarriers": 2}, marks=pytest.mark.slow),
+    ],
+    ids=["bursts in a cell", "a schedule on subcarriers"],
+)
+def test_every_slot_agrees_with_enumeration_under_the_parts(parts):
+    system = models.paper_system(2, 2, rho=0.8, outliers=0.2, outlier_noise=4.0, **parts)
+    data = models.simulate(system, 4, seed=1)
+    data[models.dataset.pilots_name(data)][1] = np.nan
+    posterior = validation.sample_gibbs(data, draws=2000, chains=2).posterior
+    h = posterior["h"] if "h" in posterior else posterior["h_real"] + 1j * posterior["h_imag"]
+
+    def worst(assumed):
+        exact = validation.enumerate_posterior(data, assumed, smooth=True)
+        return max(
+            z_scores(posterior["q"], exact.q_prob).max(),
+            z_scores(posterior["outlier"], exact.outlier_prob).max(),
+            z_scores(h.real, exact.h_mean.real).max(),
+            z_scores((abs(h - exact.h_mean.values) ** 2).sum(h.dims[4:]), exact.h_mse).max(),
+        )
+
+    assert worst(system) < 4 < worst(system.without("persistence", "activity_law"))
+
+
 @pytest.mark.slow
 def test_a_subset_of_many_devices_is_redrawn_correctly():
     system = random_system("isotropic", devices=7, antennas=2)
+    system = system.replace(persistence=0.5, outliers=0.2, outlier_noise=4.0)
     data = models.simulate(system, 2, seed=2)
     q = validation.sample_gibbs(data, draws=4000, chains=2, channels=False).posterior["q"]
     exact = validation.enumerate_posterior(data).q_prob[-1]

@@ -13,7 +13,7 @@ from systems import random_system
 from pilottrack import cli, inference, models, validation
 from pilottrack.models.support.uncertainty import mean_over_runs
 from pilottrack.validation.price import anarchy, doubts
-from pilottrack.validation.price.bounds import Samples
+from pilottrack.validation.price.bounds import Samples, squared_distance
 
 SMALL = models.paper_system(2, 4)
 
@@ -48,6 +48,50 @@ def test_both_bounds_meet_enumeration_where_it_fits(exact):
     assert abs(apart(bounds, "lower", exact, "lower")).max() < 4
     assert abs(apart(bounds, "upper", exact, "upper")).max() < 4
     assert apart(bounds, "lmmse_bound", exact, "upper")[-1] > 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", [{"subcarriers": 2}, {"pilots": [[1, 0.6], [0.5, -0.8]]}], ids=str)
+def test_the_bounds_meet_enumeration_under_bursts_and_outliers(link):
+    system = models.paper_system(2, 2, persistence=0.7, outliers=0.2, outlier_noise=6.0, **link)
+    exact = validation.price_of_anarchy(system, 3, 4000)
+    bounds = validation.price_of_anarchy(system, 3, 800, 1, method="bounds", sweeps=12, effort=0.25)
+    assert abs(apart(exact, "upper", exact, "difference")).max() < 4
+    assert abs(apart(bounds, "lower", exact, "lower")).max() < 4
+    assert abs(apart(bounds, "upper", exact, "upper")).max() < 4
+    assert apart(bounds, "lmmse_bound", exact, "upper")[-1] > 4
+    data = models.simulate(system, 3, 4000, seed=2)
+    stated = {
+        "jc-kf": (exact.coordinated_mmse, {"genie": True}),
+        "lmmse": ((1 + exact.lmmse_bound) * exact.coordinated_mmse, {}),
+    }
+    for tracker, (mse, options) in stated.items():
+        estimates = inference.track(data, tracker, check_fit=False, **options)
+        measured = mean_over_runs(squared_distance(estimates.h_mean, data.h))
+        assert np.all(abs(measured.value - mse) < 4 * measured.error)
+
+
+def test_what_is_not_covered_is_refused():
+    turning, jammed = SMALL.replace(phase_noise=0.1), SMALL.replace(outliers=0.1, outlier_noise=9)
+    data = models.make_dataset(turning, y=np.ones((2, 4), complex), h0=np.ones((2, 4)))
+    for call, cause in (
+        (lambda: validation.price_of_anarchy(turning), "phase noise"),
+        (lambda: validation.sample_gibbs(data), "phase noise"),
+        (lambda: validation.first_slot_bounds(jammed), "Theorem 1 does not cover outliers"),
+        (lambda: validation.schedule_uniformity(turning, [[1, 1]]), "3 does not cover phase_noise"),
+    ):
+        with pytest.raises(models.InputError, match=cause):
+            call()
+
+
+def test_theorem_1_takes_the_first_slots_chances_and_subcarriers():
+    class Starting(models.Activity):
+        def chance(self, slot, sent):
+            return 0.5 if slot == 1 else 0.9
+
+    wide, h0 = models.paper_system(2, 2, activity=Starting(), subcarriers=2), np.eye(2, 4)
+    found = validation.first_slot_bounds(wide, h0.reshape(2, 2, 2))
+    assert found == pytest.approx(validation.first_slot_bounds(SMALL, h0))
 
 
 def test_a_broken_sampler_shows_as_bounds_that_cross(monkeypatch):
@@ -165,3 +209,18 @@ def test_the_command_prints_the_bracket_and_draws_it(tmp_path, capsys):
     assert {"price.csv", "price-by-antennas.png"} < {path.name for path in tmp_path.iterdir()}
     with pytest.raises(SystemExit, match="2"):
         cli.main(["poa", "--method", "enumeration"])
+
+
+@pytest.mark.slow
+def test_the_command_shows_the_price_falling_with_persistence(tmp_path, capsys):
+    flags = ["poa", "--devices", "2", "--antennas", "4", "--slots", "4", "--runs", "4000"]
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([*flags, "--persistence", "0,0.95", "--json", "-o", str(tmp_path)])
+    free, bursts = json.loads(capsys.readouterr().out)
+    assert (free["persistence"], bursts["persistence"]) == (0, 0.95)
+    assert free["upper"] - bursts["upper"] > 4 * np.hypot(
+        free["upper_error"], bursts["upper_error"]
+    )
+    assert (tmp_path / "price-by-persistence-M4.png").exists()
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["poa", "--antennas", "4,many"])

@@ -9,15 +9,24 @@ import numpy as np
 import xarray as xr
 
 from ...inference import track
+from ...inference.core.delicacy import guarded
+from ...inference.core.patterns import refuse_phase_noise
 from ...inference.smoothing.gibbs import chain_bytes
 from ...models import InputError, System
 from ...models.batches import simulated_batches
-from ...models.blocks import BlockModel, to_blocks
+from ...models.blocks import BlockModel
 from ...models.support.errors import require_count, require_memory, suggestion
 from ...models.support.parallel import Progress, cores
 from ...models.support.uncertainty import Measured, mean_over_runs
 from ..references.enumeration import enumerate_posterior, enumeration_fits, require_enumerable
-from .bounds import Samples, coordinated_samples, lower_samples, squared_distance, upper_samples
+from .bounds import (
+    Samples,
+    coordinated_samples,
+    lower_samples,
+    squared_distance,
+    told_everything,
+    upper_samples,
+)
 from .doubts import ENOUGH_RUNS, ROUNDING, crossing, effective_runs, too_few
 
 Method = Literal["enumeration", "bounds"]
@@ -43,7 +52,8 @@ def price_of_anarchy(
     """What not knowing the activity costs the best tracker, in every slot.
 
     Args:
-        system: what to simulate.
+        system: what to simulate. With outliers, the coordinated tracker is told the jammed slots
+            too, so the price includes not knowing those. Phase noise is refused.
         runs: by default, a number that takes a few minutes, repeated up to five times until at
             least 25 runs carry the price. With many antennas, few runs lose a track.
         method: "enumeration" measures the price itself; "bounds" brackets it. The default is
@@ -65,13 +75,14 @@ def price_of_anarchy(
     """
     slots, sweeps = require_count("slots", slots), require_count("sweeps", sweeps)
     runs = None if runs is None else require_count("runs", runs, least=3)
+    refuse_phase_noise("The price of anarchy", system.blocks)
     rounds = _MOST_ROUNDS if runs is None else 1
     if method is None:
         fits = enumeration_fits(system, slots, runs or _ENUMERATED_RUNS // 4)
         method = "enumeration" if fits else "bounds"
     if method not in _METHODS:
         raise InputError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
-    model = to_blocks(system)
+    model = guarded(system.blocks, slots)
     if method == "enumeration":
         roomy = enumeration_fits(system, slots, _ENUMERATED_RUNS)
         runs = runs or (_ENUMERATED_RUNS if roomy else _ENUMERATED_RUNS // 4)
@@ -116,6 +127,7 @@ def price_of_anarchy(
     attrs = {"method": method, "runs": done, "seed": seed}
     attrs |= {"effective_runs": effective, "bounds_cross": int(bool(crossed))}
     attrs |= {"devices": system.devices, "antennas": system.antennas}
+    attrs |= {x: float(getattr(system, x).mean()) for x in ("persistence", "outliers")}
     attrs |= {"sweeps": sweeps, "effort": effort} if method == "bounds" else {}
     variables = {
         name + suffix: ("slot", values)
@@ -155,7 +167,7 @@ def _samples(
 
 
 def _enumerated(data: xr.Dataset) -> dict[str, Samples]:
-    exact, joint = enumerate_posterior(data), track(data, "jc-kf", check_fit=False)
+    exact, joint = enumerate_posterior(data), told_everything(data)
     price = exact.price.sum("device").values
     difference = squared_distance(exact.h_mean, data.h) - squared_distance(joint.h_mean, data.h)
     samples = {"lower": price, "upper": price, "difference": difference}

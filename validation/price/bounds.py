@@ -1,6 +1,7 @@
 """Samples whose means bound the price of anarchy, for each run and slot.
 
 Let m(q) be `jc-kf`'s estimate under history q. The price is the variance of m(q) given y.
+A history includes which slots were jammed, and `jc-kf` is told that too.
 
 Above: any tracker's E|estimate - m(true q)|^2.
 Below: E|m(q') - m(q'')|^2 / 2, for two independent Gibbs chains that start at the true q. By the
@@ -20,8 +21,10 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ...inference import track
 from ...inference.core.gaussian import acquire, correct, energy, marginals, predict, receive
-from ...inference.smoothing.gibbs import chain_bytes, sweep
+from ...inference.core.patterns import state_size
+from ...inference.smoothing.gibbs import chain_bytes, states_along, sweep
 from ...models.blocks import BlockModel
+from ...models.dataset import pilots_name, read
 from ...models.support.parallel import cores, in_parallel
 
 # A chain that has seen later pilots gives a looser bound, so chains stop at these shares of T.
@@ -38,12 +41,17 @@ class Samples(NamedTuple):
 
 
 def squared_distance(left: xr.DataArray, right: xr.DataArray) -> Float[np.ndarray, "R T"]:
-    return (np.abs(left.values - right.values) ** 2).sum(axis=(-2, -1))
+    return (np.abs(left.values - right.values) ** 2).sum(axis=tuple(range(2, left.ndim)))
+
+
+def told_everything(data: xr.Dataset) -> xr.Dataset:
+    """The estimates of the coordinated tracker, which knows who sent and what was jammed."""
+    return track(data, "jc-kf", check_fit=False, genie=True)
 
 
 def upper_samples(data: xr.Dataset, linear: xr.Dataset, effort: float) -> Samples:
     """From `auto`. `linear` is `lmmse`'s estimates, whose mean error is known exactly."""
-    joint = track(data, "jc-kf", check_fit=False)
+    joint = told_everything(data)
     best = track(data, "auto", check_fit=False, effort=effort)
     excess = (joint.h_mse - linear.h_mse).sum("device").values
     control = squared_distance(linear.h_mean, joint.h_mean) + excess
@@ -61,8 +69,9 @@ def lower_samples(
     runs, slots = data.sizes["run"], data.sizes["slot"]
     batch = int(np.clip(_BATCH_BYTES // (2 * chain_bytes(model, slots)), 1, 8))
     batch = min(batch, -(-runs // cores()))
-    arrays = [data[name].values for name in ("run", "h0", "y")]
-    arrays += [data.q.values.astype(float), linear.h_mean.values]
+    states = np.dstack([read(data, name) for name in ("q", "outlier") if name in data])
+    arrays = [data["run"].values, read(data, "h0"), read(data, pilots_name(data))]
+    arrays += [states.astype(float), read(linear, "h_mean")]
     samples = np.empty((2, runs, slots))
 
     def measure(first: int) -> None:
@@ -85,8 +94,8 @@ def _chain_pairs(
     sweeps: int,
     run: Int[Array, ""],
     h0: Inexact[Array, "K M"],
-    y: Inexact[Array, "T M"],
-    q: Float[Array, "T K"],
+    y: Inexact[Array, "T M ..."],
+    q: Float[Array, "T S"],
     linear: Inexact[Array, "T K M"],
 ) -> Float[Array, "2 T"]:
     """The lower bound, and `lmmse`'s error, averaged over the later halves of two chains."""
@@ -119,15 +128,16 @@ def coordinated_samples(
 @partial(jax.jit, static_argnames="slots")
 def _traces(model: BlockModel, slots: int, seed: int, call: int) -> Float[Array, "R T"]:
     start = acquire(model, jnp.zeros((model.devices, model.antennas)))
+    silence = jnp.zeros((model.antennas, 1 if model.pilots is None else len(model.pilots)))
 
     def step(cov: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         slot, q = inputs
         belief = predict(model, start._replace(cov=cov), slot)
-        belief, _ = correct(belief, receive(model, jnp.zeros(model.antennas), slot), q)
+        belief, _ = correct(belief, receive(model, silence, slot), q)
         return belief.cov, model.layout[2] * jnp.einsum("gkdd->", marginals(belief)[1]).real
 
-    shape = (_HISTORIES_PER_CALL, slots, model.devices)
-    q = jax.random.bernoulli(_key(seed, 2, call), model.activity, shape).astype(float)
+    shape = (_HISTORIES_PER_CALL, slots, state_size(model))
+    q = jax.vmap(partial(states_along, model))(jax.random.uniform(_key(seed, 2, call), shape))
     return jax.vmap(lambda q: jax.lax.scan(step, start.cov, (jnp.arange(slots), q))[1])(q)
 
 

@@ -1,10 +1,16 @@
-"""The paper's three theorems, as numbers for a given system."""
+"""The paper's three theorems, as numbers for a given system.
+
+All hold under any law of activity. Theorem 2 is about the channels alone, so it holds under every
+part. The other two rest on one shared pilot in Gaussian noise, and refuse anything else.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
@@ -15,6 +21,7 @@ from ...models.support.errors import InputError, require_count, require_memory
 from ...models.system import System
 
 MOST_DEVICES = 12
+_UNCOVERED = ("outliers", "phase_noise", "pilots")
 
 
 class FirstSlotBounds(NamedTuple):
@@ -43,6 +50,11 @@ class Uniformity(NamedTuple):
     window: int
 
 
+def uncovered_parts(system: System) -> list[str]:
+    """The parts of `system` that Theorems 1 and 3 do not cover."""
+    return [part for part in system.parts if part in _UNCOVERED]
+
+
 def first_slot_bounds(
     system: System, h0: ArrayLike | None = None, *, predicted_covariance: ArrayLike | None = None
 ) -> FirstSlotBounds:
@@ -53,6 +65,7 @@ def first_slot_bounds(
         predicted_covariance: P[1|0] as one (K M, K M) matrix in the system's basis, device by
             device, in place of the system's. It can correlate the devices.
     """
+    _require_covered("Theorem 1", system)
     if system.devices > MOST_DEVICES:
         raise InputError(f"Theorem 1 sums over 2^K patterns. Use at most {MOST_DEVICES} devices.")
     model = to_blocks(system, None if predicted_covariance is None else "dense")
@@ -64,12 +77,13 @@ def first_slot_bounds(
         if given.shape != P.shape or np.linalg.eigvalsh(given).min() < -1e-9 * np.abs(given).max():
             raise InputError(f"predicted_covariance must be a covariance of shape {P.shape[1:]}.")
         P = given
-    moment = _mean_moment(model, F @ model.initial_gain, h0)
+    moment = _mean_moment(system, model, F @ model.initial_gain, h0)
 
+    activity = model.activity if model.activity_law is None else model.activity_law[0, 0]
     printed = corrected = 0.0
     mean_update = np.zeros(P.shape)
     for q in itertools.product((0, 1), repeat=system.devices):
-        chance = np.prod(np.where(q, model.activity, 1 - model.activity))
+        chance = np.prod(np.where(q, activity, 1 - activity))
         B = np.kron(q, np.eye(rows))
         S = B @ P @ B.T + model.noise[0]
         gain = adjoint(np.linalg.solve(S, B @ P))
@@ -95,7 +109,9 @@ def stability(system: System) -> Stability:
         return Stability(False, radius, None, np.inf)
     _, rows, columns = model.layout
     P = lyapunov(A[0], Q[0])[..., :rows, :rows]
-    return Stability(True, radius, np.asarray(to_form(P)), columns * _trace(P))  # pyright: ignore
+    form = np.asarray(to_form(P))  # pyright: ignore
+    form = form.reshape(len(form), *system.channel_shape) if form.ndim == 2 else form
+    return Stability(True, radius, form, columns * _trace(P))
 
 
 def schedule_uniformity(system: System, q: ArrayLike, window: int | None = None) -> Uniformity:
@@ -104,6 +120,7 @@ def schedule_uniformity(system: System, q: ArrayLike, window: int | None = None)
     Both Gramians must have full rank in every `window` consecutive slots (default 4 K lags, or
     T if that is less). Then `jc-kf` stays bounded under that schedule, even if A is unstable.
     """
+    _require_covered("Theorem 3", system)
     schedule = np.asarray(q)
     if schedule.ndim != 2 or schedule.shape[1] != system.devices or not np.isin(q, (0, 1)).all():
         raise InputError(f"q must be 0s and 1s, with the shape (slots, {system.devices}).")
@@ -138,6 +155,14 @@ def schedule_uniformity(system: System, q: ArrayLike, window: int | None = None)
     return Uniformity(observable, controllable, observability, controllability, window)
 
 
+def _require_covered(theorem: str, system: System) -> None:
+    if parts := uncovered_parts(system):
+        raise InputError(
+            f"{theorem} does not cover {' or '.join(parts)}. For the system without, use "
+            f"system.without({', '.join(map(repr, parts))})."
+        )
+
+
 def _rank(gramians: Inexact[np.ndarray, "*batch n n"]) -> tuple[bool, float]:
     """Whether all have full rank, whatever the devices' scales, and their least eigenvalue."""
     scale = np.sqrt(np.abs(np.diagonal(gramians, axis1=-2, axis2=-1)))
@@ -147,18 +172,19 @@ def _rank(gramians: Inexact[np.ndarray, "*batch n n"]) -> tuple[bool, float]:
 
 
 def _mean_moment(
-    model: BlockModel, gain: Inexact[np.ndarray, "G K d d"], h0: ArrayLike | None
+    system: System, model: BlockModel, gain: Inexact[np.ndarray, "G K d d"], h0: ArrayLike | None
 ) -> Inexact[np.ndarray, "G Kd Kd"]:
     """m m^H for the predicted mean m = `gain` h0, summed over a block's columns."""
     blocks, _, columns = model.layout
     if h0 is None:
         root = gain @ np.asarray(model.acquisition_root)
         return columns * _block_diagonal(root @ adjoint(root))
-    acquired = np.asarray(h0)
-    if acquired.shape != (model.devices, model.antennas):
-        raise InputError(f"h0 must have the shape ({model.devices}, {model.antennas}).")
-    acquired = acquired if model.basis is None else acquired @ np.conj(model.basis)
-    mean = gain @ acquired.reshape(-1, *model.layout).swapaxes(0, 1)
+    acquired, shape = np.asarray(h0), (model.devices, *system.channel_shape)
+    if acquired.shape != shape:
+        raise InputError(f"h0 must have the shape {shape}.")
+    model = dataclasses.replace(model, complex_valued=True)
+    with jax.enable_x64(True):
+        mean = gain @ np.asarray(model.split(acquired.reshape(len(acquired), -1))).swapaxes(0, 1)  # pyright: ignore
     mean = mean.reshape(blocks, -1, columns)
     return mean @ adjoint(mean)
 

@@ -14,7 +14,10 @@ _DRAWN = ("lower", "lower_error", "upper", "upper_error", "lmmse_bound")
 
 
 def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
-    """One result of `price_of_anarchy` by slot, or several at their last slot against M."""
+    """One result of `price_of_anarchy` by slot, or several at their last slot.
+
+    Several are drawn against M, or against the persistence if that is what differs.
+    """
     figure, axes = new_figure()
     if isinstance(price, xr.Dataset):
         first, curve, x, marker = price, price, price["slot"], ""
@@ -23,13 +26,20 @@ def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
     else:
         if not price:
             raise InputError("There is nothing to plot. Give results of price_of_anarchy.")
-        ordered = sorted(price, key=lambda one: one.antennas)
+        bursts = len({one.attrs.get("persistence") for one in price}) > 1
+        if bursts and len({one.antennas for one in price}) > 1:
+            raise InputError(
+                "The results differ in antennas and in persistence. Plot one at a time."
+            )
+        against = "persistence" if bursts else "antennas"
+        ordered = sorted(price, key=lambda one: one.attrs[against])
         curve = xr.concat([one[list(_DRAWN)].isel(slot=-1, drop=True) for one in ordered], "x")
-        first, x, marker = ordered[0], [one.antennas for one in ordered], "o"
-        axes.set_xscale("log", base=2)
-        axes.set_xticks(x, [str(antennas) for antennas in x], minor=False)
-        axes.set_xlabel("antennas, M")
-        setting = f"slot {first.sizes['slot']}"
+        first, x, marker = ordered[0], [one.attrs[against] for one in ordered], "o"
+        if not bursts:
+            axes.set_xscale("log", base=2)
+        axes.set_xticks(x, [f"{value:g}" for value in x], minor=False)
+        axes.set_xlabel("persistence" if bursts else "antennas, M")
+        setting = f"M = {first.antennas}, " * bursts + f"slot {first.sizes['slot']}"
     low, high = curve.lower - 1.96 * curve.lower_error, curve.upper + 1.96 * curve.upper_error
     axes.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label="95% interval")
     if (curve.lower == curve.upper).all() and first.method == "enumeration":
