@@ -11,6 +11,7 @@ from .references.program import NotEnumerableError
 from .references.reference import reference_posterior
 from .reports.price_plots import plot_price
 from .reports.study_plots import plot_study
+from .studies.ranking import rank_models
 from .studies.rates import beamform, rates
 from .studies.study import study
 from .sweeps.running import sweep
@@ -26,6 +27,7 @@ __all__ = [
     "plot_price",
     "plot_study",
     "price_of_anarchy",
+    "rank_models",
     "rates",
     "reference_posterior",
     "reproduce",

@@ -56,6 +56,8 @@ class Joint(NamedTuple):
 
     def channels(self, shift: np.ndarray, targets: np.ndarray) -> Inexact[np.ndarray, "R H U K M"]:
         blocks = np.moveaxis(shift + self.mean[:, None, targets], (-2, 0), (0, -3))
+        if not len(targets):
+            return blocks.reshape(*blocks.shape[:-3], self.model.antennas)
         return np.asarray(self.model.join(blocks))
 
     def condition(

@@ -26,7 +26,7 @@ from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import Progress, in_parallel
 from ...models.system import System
 from .joint import observed_slots, with_runs
-from .packing import for_arviz, predictive_groups
+from .packing import Group, for_arviz, predictive_groups
 from .program import bind, unknowns
 from .sizes import own_model
 from .summing import Point, Problem, is_summable, potential, states_given
@@ -92,6 +92,21 @@ def sample_posterior(
         f"Keeping {chains} chains of {draws} draws",
         "Use fewer draws or slots.",
     )
+    problem = problem_of(data, system, own_model(model), given_q)
+    posterior, statistics, pilots = run_chains(problem, draws, chains, seed, predictive, progress)
+    groups = predictive_groups(data, system, model, pilots, seed) if predictive else {}
+    return for_arviz(system, posterior, statistics, groups)
+
+
+def run_chains(
+    problem: Problem,
+    draws: int,
+    chains: int,
+    seed: int,
+    predictive: bool,
+    progress: Progress | None = None,
+) -> tuple[Group, Group, Group]:
+    """The sites, the sampler's statistics and, if `predictive`, a new `y` and `log_lik`."""
     segments, done = -(-(_WARMUP + draws) // _SEGMENT), itertools.count(1)
 
     def advance(state: Any) -> tuple[Any, dict[str, Array]]:
@@ -110,7 +125,6 @@ def sample_posterior(
 
     # The first segments compile, so they run in this thread, one after another.
     with jax.enable_x64(True):
-        problem = problem_of(data, system, own_model(model), given_q)
         starts = [
             _start(problem, key) for key in jax.random.split(jax.random.PRNGKey(seed), chains)
         ]
@@ -120,13 +134,10 @@ def sample_posterior(
                 "prior. Check the data against its noise and activity."
             )
         states = [advance(state)[0] for state in starts]
-    posterior, statistics, pilots = jax.tree.map(
-        lambda *x: np.stack(x), *in_parallel(finish, states)
-    )
-    groups = predictive_groups(data, system, model, pilots, seed) if predictive else {}
-    return for_arviz(system, posterior, statistics, groups)
+    return jax.tree.map(lambda *x: np.stack(x), *in_parallel(finish, states))
 
 
+@jax.enable_x64(True)
 def problem_of(
     data: xr.Dataset, system: System, model: Generative | None, given_q: bool
 ) -> Problem:

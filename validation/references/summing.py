@@ -42,6 +42,7 @@ class Problem:
     program: Program
     # `h0`, `y` with zeros in its gaps, and perhaps `q`.
     given: dict[str, Array]
+    # The slots whose pilots count. Others may be held out, and still have a likelihood.
     observed: Bool[Array, " T"]
     discrete: tuple[tuple[str, Unknown], ...] = dataclasses.field(metadata={"static": True})
     # Whether a slot's state depends on the one before.
@@ -87,7 +88,7 @@ class Problem:
     def terms(self, point: Point, states: Int[Array, " T"]) -> Terms:
         (sites, rest), T = self.run(point, states), self.program.slots
         found = {name: log_density(x) for name, x in sites.items() if x["type"] == "sample"}
-        pilots = jnp.where(self.observed, by_slot(found.pop("y")), 0)
+        pilots = by_slot(found.pop("y"))
         prior = others = jnp.zeros(T)
         for name, term in found.items():
             if term.shape[:1] != (T,):
@@ -120,7 +121,7 @@ class Problem:
 def potential(problem: Problem, point: Point) -> Float[Array, ""]:
     """Minus the log density of a point and the pilots."""
     terms = problem.by_state(point)
-    scores = (terms.prior + terms.pilots + terms.others).T
+    scores = (terms.prior + jnp.where(problem.observed, terms.pilots, 0) + terms.others).T
     if problem.memory:
         scores += _messages(problem.transitions(point), scores)
     return -(logsumexp(scores, axis=1).sum() + terms.rest[0])
@@ -132,7 +133,8 @@ def states_given(
     """A draw of the states, their chances, and each log p(y[t] | the point, the other pilots)."""
     terms = problem.by_state(point)
     without, pilots = (terms.prior + terms.others).T, terms.pilots.T
-    scores = without + pilots
+    counted = jnp.where(problem.observed[:, None], pilots, 0)
+    scores = without + counted
     if problem.memory:
         moves = problem.transitions(point)
         before = _messages(moves, scores)
@@ -158,7 +160,7 @@ def states_given(
     else:
         states = jax.random.categorical(key, scores)
     log_lik = logsumexp(without + pilots, axis=1) - logsumexp(without, axis=1)
-    return states, jax.nn.softmax(without + pilots), log_lik
+    return states, jax.nn.softmax(without + counted), log_lik
 
 
 @jax.jit
