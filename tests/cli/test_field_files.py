@@ -1,6 +1,7 @@
 """Files like those in public bug reports, through `load`, `inspect` and `convert`."""
 
 import re
+import shutil
 from pathlib import Path
 
 import h5py
@@ -140,3 +141,18 @@ def test_a_bare_table_is_pilots_and_bare_channels_are_not(command):
     assert "simulate --channels h.npy" in advice
     for flag in re.findall(r"--axes y=[\w,]+", advice) or [""]:
         assert command(f"convert h.npy {flag} -o out.nc --json").json()["variables"] == ["y"]
+
+
+@pytest.mark.slow
+def test_the_documented_commands_go_from_sionna_to_tracks(command):
+    shutil.copytree(ROOT / "examples", "examples")
+    page = (ROOT / "docs/other-tools.md").read_text(encoding="utf-8").replace("\\\n", "")
+    lines = re.findall(r"^pilottrack (.*)$", page, re.MULTILINE)
+    assert len(lines) == 3
+    for line in lines:
+        finished = command(line)
+        assert finished.status == 0, finished.err
+    data, tracks = models.load("after.nc"), models.load("tracks.nc")
+    assert tracks.h_mean.shape == (100, 3, 8, 4)
+    error, held = (float((abs(x - data.h) ** 2).mean()) for x in (tracks.h_mean, data.h0))
+    assert error < min(held, float((abs(data.h) ** 2).mean())) / 2
