@@ -141,7 +141,8 @@ def _drop_namesakes(choice: Choice, request: Request, native: bool) -> None:
             # Our own files name their axes, so the rest is kept as it is. Results, such as a
             # sweep's, may use one of our names along axes of their own.
             is_result = "y" not in sources and not set(dims) <= OUR_AXES
-            if is_result or name in (*INCIDENTAL, *CELL[is_cell and source == "block" :]):
+            is_block = is_cell and source == "block"
+            if is_result or (name in (*INCIDENTAL, *CELL) and not is_block):
                 del sources[name]
         elif (name in CELL and not is_cell) or (name == "A" and len(stored[source].shape) > 5):
             del sources[name]

@@ -189,7 +189,7 @@ def _as_cell(data: xr.Dataset, contents: Contents, native: bool) -> xr.Dataset:
         contents.doubts.append("group is taken to count the pilots from 0, so the first is unused.")
     if not np.isin(group, np.arange(pilots)).all():
         raise InputError(f"group must hold each device's pilot, from 0 to {pilots - 1}.")
-    return data.assign_coords(group=("device", group.real.astype(int)))
+    return data.assign_coords(group=("device", np.real(group).astype(int)))
 
 
 def _doubt_shared_matrix(

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io.matlab import MatReadError
@@ -62,7 +63,7 @@ def explained(path: Path) -> Iterator[None]:
 def gaps(values: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """For each run and slot, whether it is wholly missing, and whether it is partly missing."""
     within = tuple(place for place, axis in enumerate(axes) if axis not in ("run", "slot"))
-    missing = np.isnan(values)
+    missing: Any = np.isnan(values)
     whole = missing.all(axis=within, keepdims=True)
     return whole, missing.any(axis=within, keepdims=True) & ~whole
 
@@ -118,11 +119,11 @@ class Values(BackendArray):
 
     def _read(self, region: Region) -> np.ndarray:
         values = self.layout.read(self.array, region)
-        if values.dtype.kind in "fc" and np.fmax.reduce(values.real, None, initial=0) > 1e19:
-            values = np.where(np.isin(values.real, _FILLS), np.nan, values)
+        if values.dtype.kind in "fc" and np.fmax.reduce(np.real(values), None, initial=0) > 1e19:
+            values = np.where(np.isin(np.real(values), _FILLS), np.nan, values)
         if self.name in INDICATORS:
             check_values({"q": values[~np.isnan(values)]})
-            return values.real
+            return np.real(values)
         return values
 
     def _whole_slots(self, region: Region) -> np.ndarray:

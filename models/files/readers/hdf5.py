@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+import math
 import posixpath
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -37,7 +38,7 @@ def open_hdf5(path: Path, stack: ExitStack, matlab: bool) -> Contents:
             ) from None
         raise
     walk = _Walk(file, matlab)
-    trees = [(name, walk.variable(name)) for name in file if not name.startswith("#")]
+    trees = [(name, walk.variable(name)) for name in map(str, file) if not name.startswith("#")]
     return Contents(containers.variables(trees), _attributes(file), walk.matlab, in_pieces=True)
 
 
@@ -127,7 +128,7 @@ class _Walk:
         if _OCTAVE in item.attrs:
             self.matlab = True
             return self._octave(str(self._small(item, "type")), self._part(item, "value"), depth)
-        return struct((name, self._child(item, name, depth)) for name in item)
+        return struct((name, self._child(item, name, depth)) for name in map(str, item))
 
     def _octave(self, kind: str, value: Any, depth: int) -> Tree:
         if isinstance(value, h5py.Dataset):
@@ -166,7 +167,7 @@ class _Walk:
         if _plain(dataset.attrs.get("MATLAB_class")) == "char":
             return {"": _characters(dataset)}
         if h5py.check_ref_dtype(dataset.dtype) is h5py.Reference:
-            if dataset.size > containers.MOST_ITEMS:
+            if math.prod(dataset.shape) > containers.MOST_ITEMS:
                 raise Excessive(containers.TOO_MANY)
             references = np.asarray(dataset[()]).T if column_major else np.asarray(dataset[()])
             cells = [
@@ -245,7 +246,7 @@ def _dims(dataset: h5py.Dataset) -> tuple[str, ...] | None:
     """The names of the axes, with "" for one that has none."""
     if dataset.ndim == 1 and dataset.is_scale:
         return (_name(dataset),)
-    names = tuple(_name(axis[0]) if len(axis) else axis.label for axis in dataset.dims)
+    names = tuple(_name(axis[0]) if len(axis) else axis.label or "" for axis in dataset.dims)
     return names if any(names) or not names else None
 
 

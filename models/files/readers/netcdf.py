@@ -58,7 +58,7 @@ def unpacked(array: Stored) -> Stored:
 
     def read(region: Region) -> np.ndarray:
         values = array.read(region)
-        missing = (values.real < least) | (values.real > most)
+        missing = (np.real(values) < least) | (np.real(values) > most)
         for mark in (x for key in _MARKS for x in packing.get(key, ())):
             # A mark that was typed in double precision was rounded with the values.
             mark = values.dtype.type(mark) if values.dtype.kind in "fc" else mark

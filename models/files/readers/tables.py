@@ -59,7 +59,7 @@ def open_table(path: Path, limit: float) -> Contents:
     ):
         axis = axis_named(heading or "")
         is_label = heading is not None and _ROW_LABELS.fullmatch(heading.lower())
-        if axis in _INDEX_AXES and axis not in index and (headings or []).count(heading) == 1:
+        if axis in _INDEX_AXES and axis not in index and (headings or []).count(heading or "") == 1:
             index[axis] = column
         elif column.dtype.kind == "U" or (is_label and (heading or not place)):
             if heading:
