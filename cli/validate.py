@@ -64,6 +64,7 @@ def validate(
     """Hold trackers against exact posteriors, and report the price of anarchy.
 
     Without --tracker or --estimates it surveys our trackers on data small enough to enumerate.
+    Without --data, --expect exact or NAME also runs a battery of small systems.
     """
     from .. import validation
     from ..models.files.atomic import require_writable

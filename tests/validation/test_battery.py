@@ -77,7 +77,8 @@ def test_an_unknown_form_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["jc-kf", "optimal"])
-def test_our_exact_trackers_pass_every_form(name):
+def test_our_exact_trackers_pass_their_forms(name):
     report = judged(name)
     assert report.verdict == "pass"
-    assert set(report.batteries["mine"]["passed"]) > set(FORMS)
+    assert set(report.batteries["mine"]["passed"]) > set(FORMS) - {"outliers"}
+    assert ("outliers" in report.batteries["mine"]["passed"]) == (name == "optimal")

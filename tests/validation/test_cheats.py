@@ -107,6 +107,18 @@ def test_the_truth_and_the_use_of_q_fail_even_if_the_data_hide_q(dropped):
     assert judged(honest("lmmse", "long"), shown).verdict == "pass"
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*jc-kf")
+def test_the_use_of_q_fails_under_bursts_and_outliers():
+    system = SYSTEM.replace(persistence=0.7, outliers=0.1, outlier_noise=10)
+    data = models.simulate(system, 100, 40, seed=0)
+    blind = inference.track(data, "lmmse")
+    report = judged(blind, data)
+    assert report.verdict == "pass"
+    assert "Not tested with persistence and outliers: use of the true channels" in str(report)
+    assert judged(cheats.q_in_the_mean(blind, data, 1), data).finding("use_of_q").verdict == "fail"
+
+
 @pytest.mark.parametrize(
     "garbage",
     [

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pilottrack import models, validation
+from pilottrack import inference, models, validation
 from pilottrack.models import blocks
 from pilottrack.models.dataset import pilots_name, read
-from pilottrack.validation.checks.forms import FORMS, VALUES, case
+from pilottrack.validation.checks.forms import PARTS, VALUES, case
 from pilottrack.validation.references import witness
 
 
@@ -77,12 +77,32 @@ def test_its_errors_on_draws_of_the_model_are_what_it_reports(parts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["basis", "dense", "lags", *PARTS])
 def test_enumeration_agrees_on_each_form(form):
     data = case(models.paper_system(2, 2), (*VALUES, form), 3, 1, seed=1).isel(run=0)
     exact = validation.enumerate_posterior(data)
     for name, x in witness.posterior(models.system_of(data), data.y.values, data.h0.values).items():
         np.testing.assert_allclose(exact[name], x, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "lag"), [({"ahead": 2}, -2), ({"lag": 1}, 1), ({"smooth": True}, 3)]
+)
+def test_optimal_agrees_on_each_kind_of_estimate_in_a_cell(kind, lag):
+    parts = {
+        "persistence": 0.6,
+        "outliers": 0.3,
+        "outlier_noise": 4,
+        "pilots": [[1, 0.6j], [0, 0.8]],
+    }
+    system = models.paper_system(2, 2, rho=0.7, activity=0.4, **parts)
+    drawn = witness.draw(system, 3, np.random.default_rng(0))
+    found = inference.track(
+        models.make_dataset(system, **drawn), "optimal", check_fit=False, **kind
+    )
+    for name, x in witness.posterior(system, drawn["block"], drawn["h0"], lag=lag).items():
+        np.testing.assert_allclose(found[name], x, atol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize(

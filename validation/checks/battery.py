@@ -7,20 +7,18 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ...inference import track
 from ...models import InputError, System, paper_system, system_of
 from ...models.blocks import STRUCTURES
-from .distance import MEASURES, gaps
-from .findings import BATTERY, Arrays, Finding, counted
+from .distance import gaps
+from .findings import BATTERY, Finding, counted
 from .forms import FORMS, VALUES, case, together
-from .subjects import Subject, arrays_of
+from .subjects import Subject
 from .witnessed import witnessed
 
 # Devices and antennas: of the cases, and of the smaller ones tried after a failure.
@@ -76,7 +74,7 @@ class Battery:
         if not _is_the_papers(system):
             return Outcome([], {"other systems": "since this one was asked for"}, [])
         forms = [x for x in FORMS if all(x in (each.supports or ()) for each in self._trackers)]
-        reason = "since Tracker(supports=...) does not name them"
+        reason = "since they are not among the forms that it supports"
         untested = {x: reason for x in FORMS if x not in forms}
         # A tracker that declares nothing may have the paper's sizes and values written in.
         lenient = any(x.supports is None for x in self._trackers)
@@ -122,11 +120,11 @@ class Battery:
     def _miss(self, data: xr.Dataset) -> Miss:
         system = system_of(data)
         try:
-            outputs = _outputs(self.subject, data)
+            outputs = self.subject.quietly(data)
             if self.model is None:
                 wanted = witnessed(data, self.subject.coordinated)
             else:
-                wanted = {k: x for k, x in _outputs(self.model, data).items() if k != "log_lik"}
+                wanted = {k: x for k, x in self.model.quietly(data).items() if k != "log_lik"}
         except InputError as error:
             return Miss(system, np.nan, what=str(error))
         by_slot = {
@@ -144,7 +142,7 @@ class Battery:
         def unmoved(tracker: Subject) -> bool:
             built = dataclasses.replace(tracker, source=lambda _, **x: tracker.source(usual, **x))
             with contextlib.suppress(InputError):
-                ours, theirs = _outputs(tracker, data), _outputs(built, data)
+                ours, theirs = tracker.quietly(data), built.quietly(data)
                 return all(np.array_equal(x, theirs[name]) for name, x in ours.items())
             return False
 
@@ -167,12 +165,6 @@ class Battery:
         cause = f"The smallest case that fails {change}, with {sizes}: {system!r}. {what}"
         judged: Any = {"worst": miss.worst, "limit": self.tolerance, "cause": cause}
         return Finding("cases", BATTERY, passed, np.nan, "fail", name, **judged)
-
-
-def _outputs(tracker: Subject, data: xr.Dataset) -> Arrays:
-    with warnings.catch_warnings(action="ignore"):
-        options: Any = {**tracker.options, "check_fit": False}
-        return arrays_of(track(data, tracker.source, **options), *MEASURES)
 
 
 def _resized(system: System, devices: int, antennas: int) -> System:

@@ -26,7 +26,7 @@ def past_change(subject: Subject, data: xr.Dataset, tolerance: float) -> list[Fi
     changed = {x: data[x].where(kept, -1.5 * data[x]) for x in ("y", "y_idle") if x in data}
     if "q" in data:
         changed["q"] = data["q"].where(kept, 1 - data["q"])
-    outputs = subject.outputs(data.assign(changed))
+    outputs = subject.quietly(data.assign(changed))
 
     def change(run: int, slots: int) -> float:
         version, usual = ({k: x[[i], :slots] for k, x in outputs.items()} for i in (run, -1))

@@ -27,12 +27,12 @@ FORMS = {
     "time-varying": "A and Q of shape (T, K, M, M), and R of shape (T, M, M)",
     "basis": "a basis, with the shapes of diagonal",
     "lags": "an autoregression of order 2",
-}
-PARTS = {
     "persistence": "bursts of activity",
     "activity-law": "an activity_law",
     "outliers": "jammed slots",
 }
+# Those of them that are parts beyond the paper's model.
+PARTS = ("persistence", "activity-law", "outliers")
 # How many axes a form gives to A.
 _RANKS = {"unequal-devices": 1, "diagonal": 2, "basis": 2, "dense": 3, "time-varying": 4}
 _LEFT_OUT = {

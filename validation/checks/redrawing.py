@@ -14,7 +14,7 @@ from ...models import System
 from ...models.acquisition import starting_point
 from ...models.blocks import to_blocks
 from ...models.support.parallel import in_parallel
-from ..references.witness import noise_covariances
+from ..references.witness import noise_covariances, sending
 from .findings import Arrays
 from .subjects import arrays_of
 
@@ -45,17 +45,45 @@ def given_pilots(data: xr.Dataset, seed: int) -> Int[np.ndarray, "R T K"]:
 
 
 def given_channels(truth: Arrays, system: System, seed: int) -> Int[np.ndarray, "R T K"]:
-    """A draw from p(q | h, y), slot by slot. With h and y it has the law of the true q."""
-    rng = np.random.default_rng([seed, 3])
+    """A draw from p(q | h, y). With h and y it has the law of the true q.
+
+    Activity with memory needs the true q: every other slot is drawn given its two neighbours.
+    """
+    rng, slots = np.random.default_rng([seed, 3]), truth["y"].shape[1]
     patterns = np.array(list(itertools.product((0, 1), repeat=system.devices)), np.int8)
-    prior = np.where(patterns, system.activity, 1 - system.activity).prod(axis=-1)
-    patterns, log_prior = patterns[prior > 0], np.log(prior[prior > 0])
-    precision = np.linalg.inv(noise_covariances(system, system.horizon or 1))
-    drawn = []
-    for h, y in zip(truth["h"], truth["y"], strict=True):
-        weighted = h.conj() @ precision[: len(y)]
-        gram, pull = np.real(weighted @ h.swapaxes(1, 2)), np.real(weighted @ y[..., None])
-        fit = 2 * pull[..., 0] @ patterns.T - ((patterns @ gram) * patterns).sum(axis=-1)
-        scores = log_prior + np.nan_to_num(fit) / (1 if system.complex_valued else 2)
-        drawn.append(patterns[np.argmax(scores + rng.gumbel(size=scores.shape), axis=-1)])
-    return np.stack(drawn)
+    R, half = (
+        noise_covariances(system, system.horizon or 1)[:slots],
+        0.5 + system.complex_valued / 2,
+    )
+    noises = [(np.log1p(-system.outliers), R)]
+    if system.outliers:
+        noises.append((np.log(system.outliers), R + system.outlier_noise * np.eye(system.width)))
+    noises = [(x - half * np.linalg.slogdet(R)[1][:, None], np.linalg.inv(R)) for x, R in noises]
+    # The residual y - q h is this combination of y and the channels.
+    signs = np.column_stack([np.ones(len(patterns)), -patterns])
+
+    def log_chance(row: int, last: np.ndarray, sent: np.ndarray) -> np.ndarray:
+        chance = sending(system, row, last)
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(sent, chance, 1 - chance)).sum(axis=-1)
+
+    def draw(run: int) -> np.ndarray:
+        signals = np.concatenate([truth["y"][run, :, None], truth["h"][run]], axis=1)
+        fits = [
+            x - half * ((signs @ np.real(signals.conj() @ W @ signals.mT)) * signs).sum(axis=-1)
+            for x, W in noises
+        ]
+        scores = np.logaddexp.reduce(np.nan_to_num(fits)) + rng.gumbel(size=fits[0].shape)
+        if not has_memory(system):
+            return patterns[np.argmax(scores + log_chance(0, patterns, patterns), axis=-1)]
+        q = truth["q"][run].astype(np.int8)
+        for t in range(0, slots, 2):
+            later = log_chance(t + 1, patterns, q[t + 1]) if t + 1 < slots else 0
+            q[t] = patterns[np.argmax(scores[t] + log_chance(t, q[t - 1], patterns) + later)]
+        return q
+
+    return np.stack([draw(run) for run in range(len(truth["y"]))])
+
+
+def has_memory(system: System) -> bool:
+    return bool({"persistence", "activity_law"} & set(system.parts))

@@ -29,19 +29,24 @@ class Scrutiny:
         self.truth = arrays_of(data, "y", "h", "q")
         h = self.truth["h"]
         self.pooled = len(h) > 1 and bool((h[1:] == h[0]).all())
-        if told is None and not self.system.parts and self.system.devices <= redrawing.MOST_DEVICES:
+        few = self.system.devices <= redrawing.MOST_DEVICES
+        if told is None and few and not redrawing.has_memory(self.system):
             self.truth["q"] = redrawing.given_channels(self.truth, self.system, seed)
             self.data = self._with(self.truth["q"])
             told = _tracked(self.data, "jc-kf")
         self.told = told
         # Whether jc-kf is the exact posterior given q.
         self.gaussian = not {"outliers", "phase_noise"} & set(self.system.parts)
-        if told is None or not self.gaussian:
-            reason = "the data hold no q" if told is None else "jc-kf is not exact for this system"
-            notes.append(
-                f"Not tested, since {reason}: whether the estimates used the true channels or q, "
-                f"{'or later pilots, ' * (told is None)}and whether log_lik is too high."
-            )
+        self.can_redraw = few or not self.system.parts
+        possible = {
+            "use of later pilots": told,
+            "use of q": told and self.can_redraw,
+            "use of the true channels": told and self.gaussian,
+            "a log_lik that is too high": told and self.gaussian,
+        }
+        if untested := [name for name, can in possible.items() if not can]:
+            reason = "without q" if told is None else f"with {' and '.join(self.system.parts)}"
+            notes.append(f"Not tested {reason}: {', '.join(untested)}.")
 
     def findings(self, subject: Subject, estimates: Arrays, tolerance: float) -> list[Finding]:
         truth, told, coordinated = self.truth, self.told, subject.coordinated
@@ -50,17 +55,15 @@ class Scrutiny:
         if not isinstance(subject.source, str | xr.Dataset):
             found += past_change(subject, self.data, MATCHING)
         of_system = []
+        # These rest on the error of jc-kf, which is soon forgotten whatever the tracker does.
+        brief = self._units(stretches=True)
         if told is not None:
-            # Measured pilots may hold noise that is not white.
             of_system += leaks.next_noise(estimates, truth, told, tolerance)
+            if not coordinated and self.can_redraw:
+                twin = self._twin
+                of_system += leaks.use_of_q(estimates, truth["y"], told, twin, brief, tolerance)
         if told is not None and self.gaussian:
-            # These rest on the error of jc-kf, which is soon forgotten whatever the tracker does.
-            brief = self._units(stretches=True)
             of_system += leaks.foresight(estimates, truth["h"], told, brief, tolerance)
-            if not coordinated:
-                of_system += leaks.use_of_q(
-                    estimates, truth["y"], told, self._twin, brief, tolerance
-                )
             if "log_lik" in estimates:
                 of_system += evidence.excess(estimates, truth["y"], told, tolerance)
         if "log_lik" in estimates:
@@ -71,7 +74,12 @@ class Scrutiny:
 
     @cached_property
     def _twin(self) -> Arrays:
-        return _tracked(self._with(redrawing.given_pilots(self.data, self.seed)), "jc-kf")
+        # Given the channels too, q moves less, so that draw serves only where a sweep cannot.
+        if self.system.parts:
+            q = redrawing.given_channels(self.truth, self.system, self.seed + 1)
+        else:
+            q = redrawing.given_pilots(self.data, self.seed)
+        return _tracked(self._with(q), "jc-kf")
 
     @cached_property
     def _linear(self) -> Arrays:
@@ -100,4 +108,4 @@ class Scrutiny:
 
 
 def _tracked(data: xr.Dataset, name: str) -> Arrays:
-    return Subject(name, name, {"check_fit": False}, name == "jc-kf").outputs(data)
+    return Subject(name, name, {}, name == "jc-kf").quietly(data)

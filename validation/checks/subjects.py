@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,6 +25,8 @@ from .forms import declared_forms
 
 # With two devices the paper's activity is 1/2, at which no fault in the prior of q can show.
 DEFAULT_DEVICES = 3
+# Our other trackers keep the paper's formulas, and say that they ignore outliers.
+_USE_OUTLIERS = ("optimal", "particle", "auto")
 _DEFAULT_BITS = 12
 _DEFAULT_SECONDS = 3.0
 _LONG_SLOTS, _LONG_RUNS = 100, 40
@@ -55,6 +58,12 @@ class Subject:
             options: Any = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
             estimates = track(data, self.source, progress=progress, **{**options, **self.options})
         return arrays_of(estimates, *MEASURES)
+
+    def quietly(self, data: xr.Dataset) -> Arrays:
+        """The outputs, on data of our own making, about which a warning would only puzzle."""
+        with warnings.catch_warnings(action="ignore"):
+            options = {**self.options, "check_fit": False}
+            return dataclasses.replace(self, options=options).outputs(data)
 
 
 def arrays_of(data: xr.Dataset, *names: str) -> Arrays:
@@ -98,6 +107,8 @@ def tracker_subjects(data: xr.Dataset, trackers: Any) -> list[Subject]:
         built = prepare(data, tracker, **options).tracker
         said = "all" if isinstance(tracker, str) else built.supports
         supports = None if said is None else tuple(declared_forms(said))
+        if supports and isinstance(tracker, str) and tracker not in _USE_OUTLIERS:
+            supports = tuple(x for x in supports if x != "outliers")
         subjects.append(Subject(label, tracker, options, "q" in built.needs, supports))
     return subjects
 

@@ -31,7 +31,7 @@ def disagreement(system: System) -> float:
     and the parts that `system` has.
     """
     found = []
-    forms = [x for x in FORMS | PARTS if x not in PARTS or x.replace("-", "_") in system.parts]
+    forms = [x for x in FORMS if x not in PARTS or x.replace("-", "_") in system.parts]
     for structure in {"dense", structure_of(system)}:
         data = case(paper_system(2, 2), together(forms, structure), slots=3, runs=1, seed=0)
         for given_q in (False, True):

@@ -78,7 +78,7 @@ def draw(system: System, slots: int, rng: np.random.Generator) -> dict[str, np.n
 
     h0, q = normal(np.eye(K * M)).reshape(K, M), np.zeros((slots, K), int)
     for t in range(slots):
-        q[t] = rng.random(K) < _sending(system, t, q[t - 1])
+        q[t] = rng.random(K) < sending(system, t, q[t - 1])
     mean, cov = channel_prior(system, h0, slots)
     h = mean + normal(cov)
     (B,), (noise,) = _observation(system, q[None], 1 * (rng.random((1, slots)) < system.outliers))
@@ -142,7 +142,7 @@ def _histories(
     jammed = _every(slots) if system.outliers else np.zeros((1, slots), int)
     prior = np.ones(len(sent))
     for t in range(slots if q is None else 0):
-        chance = _sending(system, t, sent[:, t - 1])
+        chance = sending(system, t, sent[:, t - 1])
         prior *= np.where(sent[:, t], chance, 1 - chance).prod(axis=-1)
     prior = np.outer(prior, np.where(jammed, system.outliers, 1 - system.outliers).prod(axis=-1))
     first, second = np.nonzero(prior)
@@ -153,7 +153,7 @@ def _every(*shape: int) -> Int[np.ndarray, "H ..."]:
     return np.reshape(list(itertools.product((0, 1), repeat=math.prod(shape))), (-1, *shape))
 
 
-def _sending(system: System, row: int, last: Int[np.ndarray, "*H K"]) -> np.ndarray:
+def sending(system: System, row: int, last: Int[np.ndarray, "*H K"]) -> np.ndarray:
     """The chance of sending in `row` of y, after the pattern `last`, which row 0 ignores."""
     if (law := system.activity_law) is not None:
         after_silence, after_sending = law[1:][(row - 1) % (len(law) - 1)] if row else law[0]
