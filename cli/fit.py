@@ -11,14 +11,16 @@ from . import files, options
 from .output import console, notify, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
-    from ..inference import Fit, PilotFit
+    import numpy as np
+
+    from ..inference import Fit, ModeFit, PilotFit
 
 
 def _flag(panel: str, text: str, default: str | bool = False, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, show_default=default, rich_help_panel=panel, **settings)
 
 
-_CHANNELS, _PILOTS = "From channels h", "From pilots y"
+_CHANNELS, _PILOTS = "A system for each mode", "A posterior by NUTS, from pilots y"
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file with channels h or pilots y.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="A .nc, .npz or .mat file for the system.")
@@ -30,12 +32,15 @@ Activity = Annotated[
 Array = Annotated[str | None, _flag(_CHANNELS, "The sides of the panel, as in 8x8.", "a line")]
 Order = Annotated[int | None, _flag(_CHANNELS, "Fix the number of lags.")]
 Basis = Annotated[str | None, _flag(_CHANNELS, "Fix the basis: none, antennas, dft or learned.")]
-Pilots = Annotated[bool, _flag(_PILOTS, "Learn from y even if the file has h.", False, "--pilots")]
+PhaseNoise = Annotated[
+    float | None, _flag(_CHANNELS, "From pilots: fix the phase step, in radians a slot.", "learned")
+]
+Pilots = Annotated[bool, _flag("System", "Learn from y even if the file has h.", False, "--pilots")]
 Likelihood = Annotated[
     str | None,
     _flag(_PILOTS, "jc-kf (exact), or without q pdaf-fast or lmmse.", "the first that applies"),
 ]
-Devices = Annotated[int | None, _flag(_PILOTS, "Devices on the pilot, if the file does not tell.")]
+Devices = Annotated[int | None, _flag("System", "Devices on the pilot, if the file does not tell.")]
 Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250")]
 Chains = Annotated[int | None, _flag(_PILOTS, "Chains of NUTS.", "4")]
 Seed = Annotated[int, _flag(_PILOTS, "The sampler's random stream.", True)]
@@ -47,6 +52,20 @@ _BASES = {
     "dft": "the array's beams",
     "learned": "modes that separate the devices' covariances",
 }
+_LINK = {
+    "noise": "variance at an antenna",
+    "activity": "share of the slots in which a device sends",
+    "persistence": "how far a device repeats its last slot",
+    "outliers": "share of the slots that are jammed",
+    "outlier_noise": "variance that a jammed slot gains",
+    "phase_noise": "radians a slot; inf is a fresh phase in each",
+}
+# Each function of `inference`, what it is called in messages, and the flags that are for it.
+_METHODS = {
+    "fit": ("from channels", {"array", "order", "basis"}),
+    "fit_modes": ("for each mode", {"array", "order", "basis", "phase_noise", "devices"}),
+    "fit_pilots": ("by NUTS", {"likelihood", "devices", "draws", "chains", "posterior"}),
+}
 
 
 def fit(
@@ -57,6 +76,7 @@ def fit(
     array: Array = None,
     order: Order = None,
     basis: Basis = None,
+    phase_noise: PhaseNoise = None,
     pilots: Pilots = False,
     likelihood: Likelihood = None,
     devices: Devices = None,
@@ -68,13 +88,16 @@ def fit(
     runs: options.Runs = None,
     var: files.Var = None,
     axes: files.Axes = None,
+    layout: files.Layout = None,
+    frequencies: files.Frequencies = None,
     max_size: files.MaxSize = None,
     as_json: options.Json = False,
 ) -> None:
     """Learn a system for `track --model`, from channels or from pilots alone.
 
-    Channels give dynamics for each device and spatial mode, chosen on held-out slots.
-    Pilots give a posterior over correlation, power, noise and activity.
+    Channels, or pilots with --array or --basis, give dynamics for each device and spatial mode,
+    chosen on held-out slots. Pilots also give the noise, activity, jamming and phase noise.
+    Pilots with neither flag give a posterior over correlation, power, noise and activity.
     --slots and --runs keep the first ones.
     """
     from .. import inference, models
@@ -84,10 +107,19 @@ def fit(
     files.check_outputs([output, posterior], inputs=[path])
     if posterior is not None and posterior.suffix.lower() != ".nc":
         raise models.InputError(f"ArviZ reads netCDF, so {posterior} must end in .nc.")
-    channel_flags = _given(array=array, order=order, basis=basis)
-    pilot_flags = _given(likelihood=likelihood, devices=devices, draws=draws, chains=chains)
-    needs = ["y"] if pilots else ["h"] if channel_flags else []
-    with files.read_data(path, var, axes, max_size, needs=needs, lazy=True) as whole:
+    basis = basis and basis.lower()
+    given = _given(
+        array=array,
+        order=order,
+        basis=basis,
+        phase_noise=phase_noise,
+        likelihood=likelihood,
+        devices=devices,
+        draws=draws,
+        chains=chains,
+    )
+    reading = {"layout": layout, "frequencies": frequencies, "needs": ["y"] * pilots}
+    with files.read_data(path, var, axes, max_size, **reading, lazy=True) as whole:
         data = first(whole, slots, runs)
         if "h" not in data and "y" not in data:
             raise models.InputError(
@@ -95,18 +127,13 @@ def fit(
                 "--var h=NAME or --var y=NAME."
             )
         pilots = pilots or "h" not in data
-        if stray := channel_flags if pilots else pilot_flags | _given(posterior=posterior):
-            cure = "Leave out --pilots" if pilots else "Add --pilots"
-            raise models.InputError(
-                f"--{next(iter(stray))} does not apply to a fit from "
-                f"{'pilots' if pilots else 'channels'}. {cure}, or drop the flag."
-            )
+        method = "fit" if not pilots else "fit_modes" if array or basis else "fit_pilots"
+        _refuse_stray_flags(method, [*given, *_given(posterior=posterior)])
+        given |= _given(
+            noise=noise, activity=activity, seed=seed if method == "fit_pilots" else None
+        )
         with progress_bar("Fitting") as progress:
-            shared = _given(noise=noise, activity=activity, progress=progress)
-            if pilots:
-                fitted = inference.fit_pilots(data, **pilot_flags, **shared, seed=seed)
-            else:
-                fitted = inference.fit(data, **channel_flags, **shared)
+            fitted = getattr(inference, method)(data, **given, progress=progress)
     if output is not None:
         models.save(fitted.system, output)
     sizes = files.describe(fitted.system, data.sizes["slot"], data.sizes.get("run", 1))
@@ -120,6 +147,8 @@ def fit(
                 "intervals may miss the truth more often than they state.",
             )
         result, table = _of_pilots(fitted)
+    elif isinstance(fitted, inference.ModeFit):
+        result, table = _of_modes(fitted, given)
     else:
         result, table = _of_channels(fitted)
     if as_json:
@@ -139,10 +168,61 @@ def _given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
+def _refuse_stray_flags(method: str, given: list[str]) -> None:
+    from ..models import InputError
+
+    source, flags = _METHODS[method]
+    for name in given:
+        if name not in flags:
+            cure = "Add --array or --basis"
+            if method != "fit_pilots":
+                cure = "Add --pilots" if method == "fit" else "Leave out --array and --basis"
+            raise InputError(
+                f"--{name.replace('_', '-')} does not apply to a fit {source}. {cure}, or drop the "
+                "flag."
+            )
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (values.min(), values.max())))
+
+
+def _choice_rows(fitted: Fit | ModeFit) -> list[tuple[str, ...]]:
+    choice = fitted.choice
+    return [
+        ("", "value", "meaning"),
+        ("basis", choice.basis, _BASES[choice.basis.split()[0]]),
+        ("order", str(choice.order), "lags of each autoregression"),
+        ("window", str(choice.window or "none"), "lags that the Doppler spectra rest on"),
+        ("sharing", f"{choice.sharing:g}", "weight of the device's spectrum in each mode's"),
+        ("floor", f"{choice.floor:g}", "share of power spread over all modes"),
+        ("power", _span(fitted.power), "of a device, at an antenna"),
+    ]
+
+
+def _of_modes(
+    fitted: ModeFit, given: dict[str, Any]
+) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
+    link = {name: getattr(fitted.system, name) for name in _LINK}
+    found = {name: getattr(fitted, name) for name in ("power", "known", "tracking_db")}
+    result = {"from": "pilots", **fitted.choice._asdict(), **link, **found}
+    return result | {"slots_read": fitted.slots}, [
+        *_choice_rows(fitted),
+        *(
+            (name.replace("_", " "), _span(link[name]), "given" if name in given else meaning)
+            for name, meaning in _LINK.items()
+        ),
+        (
+            "q known",
+            f"{fitted.known:.0%}",
+            f"of the {fitted.slots} slots read; the rest is inferred",
+        ),
+        ("tracking", f"{fitted.tracking_db:.1f} dB", "held-out error, as the tracker states it"),
+    ]
+
+
 def _of_channels(fitted: Fit) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
     """The results for `--json`, and as a table under its headings."""
-    import numpy as np
-
     choice, system, sources = fitted.choice, fitted.system, fitted.sources
     result = {
         "from": "channels",
@@ -155,19 +235,10 @@ def _of_channels(fitted: Fit) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
         "tracking_db": fitted.tracking_db,
     }
 
-    def span(values: np.ndarray) -> str:
-        return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (values.min(), values.max())))
-
     return result, [
-        ("", "value", "meaning"),
-        ("basis", choice.basis, _BASES[choice.basis.split()[0]]),
-        ("order", str(choice.order), "lags of each autoregression"),
-        ("window", str(choice.window or "none"), "lags that the Doppler spectra rest on"),
-        ("sharing", f"{choice.sharing:g}", "weight of the device's spectrum in each mode's"),
-        ("floor", f"{choice.floor:g}", "share of power spread over all modes"),
-        ("power", span(fitted.power), "of a device, at an antenna"),
-        ("noise", span(system.noise), sources["noise"]),
-        ("activity", span(system.activity), sources["activity"]),
+        *_choice_rows(fitted),
+        ("noise", _span(system.noise), sources["noise"]),
+        ("activity", _span(system.activity), sources["activity"]),
         ("prediction", f"{fitted.prediction_db:.1f} dB", "held-out error a slot ahead, if alone"),
         ("tracking", f"{fitted.tracking_db:.1f} dB", "held-out error after the pilot, if alone"),
     ]

@@ -16,7 +16,7 @@ def _tracker_flag(text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel="Tracker", **settings)
 
 
-Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file with the pilots y, and h0.")]
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file with the pilots y, and any h0.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="A .nc, .npz or .mat file for the estimates.")
 ]
@@ -38,10 +38,16 @@ Covariance = Annotated[bool, _tracker_flag("Also write h_cov.", "--covariance")]
 Coordinated = Annotated[
     bool, _tracker_flag("Tell q to auto, particle or optimal.", "--coordinated")
 ]
+Adapt = Annotated[bool, _tracker_flag("Let auto go on learning the system.", "--adapt")]
+SaveModel = Annotated[
+    Path | None, _tracker_flag("A file for the system that --adapt ends with.", metavar="FILE")
+]
 
 _MEANINGS = {
     "error_db": "squared error over channel power, dB",
+    "error_up_to_phase_db": "the same, with each estimate at its best phase",
     "mse": "squared error of a device",
+    "mse_up_to_phase": "squared error of a device, at the best phase",
     "reported_mse": "squared error of a device, as the tracker reports it",
     "activity_errors": "share of wrong activity decisions",
     "log_lik": "log-likelihood of a slot",
@@ -59,6 +65,8 @@ def track(
     seed: Seed = None,
     covariance: Covariance = False,
     coordinated: Coordinated = False,
+    adapt: Adapt = False,
+    save_model: SaveModel = None,
     smooth: options.Smooth = False,
     lag: options.Lag = 0,
     ahead: options.Ahead = 0,
@@ -87,10 +95,11 @@ def track(
     """
     from ..inference.registry import check_options, parse_options, tracker_options
     from ..inference.running.jobs import default_entry, prepare
-    from ..inference.running.streaming import track_to_file
+    from ..inference.running.streaming import keeping_system, track_to_file
+    from ..models import InputError, save
     from ..models.dataset import first
 
-    files.check_outputs([output], inputs=[path, model])
+    files.check_outputs([output, save_model], inputs=[path, model])
     with files.read_data(
         path, var, axes, max_size, layout=layout, frequencies=frequencies, needs=["y"], lazy=True
     ) as whole:
@@ -109,6 +118,7 @@ def track(
             phase_noise=phase_noise,
         )
         asked = {"coordinated": coordinated, "smooth": smooth, "lag": lag, "ahead": ahead}
+        asked["adapt"] = adapt
         asked = {name: value for name, value in asked.items() if value}
         chosen, inline = resolve_entry(tracker) if tracker else default_entry(data, system, asked)
         settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort, **asked}
@@ -119,8 +129,14 @@ def track(
         if isinstance(chosen, str):
             check_options(chosen, settings)
         job = prepare(data, chosen, system, **{"covariance": covariance, **settings})
+        if save_model is not None and not settings.get("adapt"):
+            raise InputError("--save-model keeps what --adapt learns. Add --adapt.")
+        job, learned = (job, None) if save_model is None else keeping_system(job)
         with progress_bar("Tracking") as progress:
             scores = track_to_file(job, output, progress)
+    if save_model is not None and learned is not None:
+        # A cold start's P0 belongs to these data, and not to the system.
+        save(learned().replace(initial_covariance=system.initial_covariance), save_model)
     result = {**job.attrs, **files.describe(system, job.slots, job.runs), "output": output}
     if as_json:
         for name, (value, error) in scores.items():
@@ -133,3 +149,5 @@ def track(
         heading = "mean ± standard error" if job.runs > 1 else "mean"
         print_table(("", heading), ((_MEANINGS[name], str(x)) for name, x in scores.items()))
     console().print(f"Wrote {output}." if output else "To keep the estimates, give -o FILE.")
+    if save_model is not None:
+        console().print(f"Wrote {save_model}.")

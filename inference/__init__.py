@@ -2,6 +2,7 @@
 
 from .core.interface import Estimate, Observation, Tracker
 from .learning.channels import Fit, fit
+from .learning.modes.fitting import ModeFit, fit_modes
 from .learning.pilots import PilotFit, fit_pilots
 from .registry import TRACKERS, make_tracker
 from .running.cell import track_cell
@@ -12,11 +13,13 @@ __all__ = [
     "TRACKERS",
     "Estimate",
     "Fit",
+    "ModeFit",
     "Observation",
     "OnlineTracker",
     "PilotFit",
     "Tracker",
     "fit",
+    "fit_modes",
     "fit_pilots",
     "make_tracker",
     "track",

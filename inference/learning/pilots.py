@@ -21,7 +21,7 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from ...models.blocks import BlockModel, to_blocks
-from ...models.dataset import check_sizes, check_values, read
+from ...models.dataset import check_values, read
 from ...models.priors import system_prior
 from ...models.support.draws import diagnose, to_arviz
 from ...models.support.errors import InputError, require_count, require_memory, suggestion
@@ -32,7 +32,7 @@ from ..core.interface import Observation, bind
 from ..trackers.coordinated import jc_kf
 from ..trackers.linear import lmmse
 from ..trackers.pdaf import pdaf_fast
-from .link import acquisition_error
+from .link import pilot_template
 from .sampler import sample
 
 _LIKELIHOODS = {"jc-kf": jc_kf, "pdaf-fast": pdaf_fast, "lmmse": lmmse}
@@ -107,7 +107,7 @@ def fit_pilots(
     draws, chains = require_count("draws", draws, least=4), require_count("chains", chains, least=2)
     if require_count("seed", seed, least=0) >= 2**63:
         raise InputError(f"seed must be below 2^63, not {seed}.")
-    template = _template(data, devices, noise, activity)
+    template = pilot_template(data, devices, noise, activity)
     likelihood = _choose_likelihood(likelihood, data, template.devices)
     given = [name for name, x in (("noise", noise), ("activity", activity)) if x is not None]
     problem, unit = _problem(data, template, likelihood, given)
@@ -191,30 +191,6 @@ def _constrain(problem: _Problem, positions: Float[Array, "chain draw D"], shape
         return constrain_fn(_prior, (problem,), {}, _sites(position, shapes))
 
     return jax.vmap(jax.vmap(values))(positions)
-
-
-def _template(
-    data: xr.Dataset, devices: int | None, noise: float | None, activity: ArrayLike | None
-) -> System:
-    """A checked system with the data's sizes and P0, and the noise and activity if given."""
-    if not isinstance(data, xr.Dataset) or "y" not in data:
-        raise InputError("The data have no pilots y. Give a data set with y (slot, antenna).")
-    if devices is None and not (devices := data.sizes.get("device", data.attrs.get("devices"))):
-        raise InputError("The data do not tell the number of devices. Add h0, or give --devices.")
-    if noise is not None and np.ndim(noise):
-        raise InputError("noise must be one number: the variance at an antenna.")
-    template = System(
-        devices,
-        read(data, "y", {"run": slice(1), "slot": slice(1)}).shape[-1],
-        transition=0,
-        process_noise=1,
-        noise=1 if noise is None else noise,
-        activity=0.5 if activity is None else activity,
-        initial_covariance=acquisition_error(data),
-        complex_valued=any(data[name].dtype.kind == "c" for name in ("y", "h0") if name in data),
-    )
-    check_sizes(data, template)
-    return template
 
 
 def _choose_likelihood(name: str | None, data: xr.Dataset, devices: int) -> str:

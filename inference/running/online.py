@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...models.dataset import check_values
+from ...models.acquisition import starting_point
+from ...models.dataset import check_values, make_dataset
 from ...models.support.errors import InputError, require_count
 from ...models.system import System
 from ..core.interface import Estimate, Observation, as_estimate, traceable
+from ..learning.modes.online import system_in
 from ..registry import TrackerLike, build_tracker, tracker_name
 from ..smoothing.kinds import run_on
 from .driver import SLOTS_BETWEEN_RESIZING
@@ -23,18 +25,25 @@ from .outputs import breakdown_cure
 class OnlineTracker:
     """Holds a tracker's state between slots, and computes in float64.
 
-    The arguments are those of `make_tracker`, and the (K, M) acquired estimates `h0`.
+    The arguments are those of `make_tracker`, and the (K, M) acquired estimates `h0`. With no `h0`
+    it starts cold. `auto` with `adapt=True` goes on learning, and `system` is what it has learned.
     """
 
     def __init__(
         self,
         tracker: TrackerLike,
         system: System,
-        h0: ArrayLike,
+        h0: ArrayLike | None = None,
         *,
         slots: int | None = None,
         **options: Any,
     ) -> None:
+        if h0 is None:
+            nothing = np.zeros(
+                (1, *system.channel_shape), complex if system.complex_valued else float
+            )
+            data, system = starting_point(make_dataset(y=nothing), system, coordinated=True)
+            h0 = data["h0"].values
         self._system = system.replace(complex_valued=system.complex_valued or np.iscomplexobj(h0))
         self._name, self._slot = tracker_name(tracker), 0
         self._last_slot = min(filter(None, (slots, system.horizon)), default=None)
@@ -48,6 +57,11 @@ class OnlineTracker:
                 self._state = _call(traceable(self._tracker.init), h0)
             else:
                 self._state = self._tracker.init(h0)
+
+    @property
+    def system(self) -> System:
+        """The system that the estimates rest on: the given one, or with `adapt`, the latest."""
+        return system_in(self._state) or self._system
 
     def step(
         self, y: ArrayLike | None, q: ArrayLike | None = None, y_idle: ArrayLike | None = None

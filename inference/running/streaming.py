@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,16 +18,19 @@ from ...models.dataset import AXES, read
 from ...models.files.pieces import writing_in_pieces
 from ...models.files.saving import check_output, save
 from ...models.simulation import run_bytes
-from ...models.support.errors import require_count, require_memory
+from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import Measured, ratio_over_runs
 from ..learning.misfit import warn_of_misfit
+from ..learning.modes.online import system_in
 from .driver import run
 from .jobs import Job
 from .outputs import Arrays, frame_of, labelled_output, warn_of_collapse
 
 # The runs of the smallest batch, and the working copies of those that are being drawn.
 _RUNS_IN_MEMORY = 6
+# Each squared error, and its name as a share of the channels' power.
+_ERRORS = {"mse": "error_db", "mse_up_to_phase": "error_up_to_phase_db"}
 
 
 def simulate_to_file(
@@ -70,7 +74,8 @@ def track_to_file(
 
     Returns those of these means that the data and the tracker allow: `log_lik` a slot;
     `reported_mse` and `mse` a slot and device; `error_db`, all squared error over all channel
-    power; and `activity_errors`, the share of `q_prob` that rounds to the wrong side.
+    power; for complex channels, `mse_up_to_phase` and `error_up_to_phase_db`, which first turn each
+    estimate by its best phase; and `activity_errors`, the share of `q_prob` on the wrong side.
     """
     totals: dict[str, np.ndarray] = {}
     collapse = np.zeros(job.runs)
@@ -95,6 +100,21 @@ def track_to_file(
     return _summary(totals)
 
 
+def keeping_system(job: Job) -> tuple[Job, Callable[[], System]]:
+    """A job that adapts, and a function that gives the system it has come to."""
+    if job.runs > 1:
+        raise InputError("Each run learns its own system, so only one can be saved. Give --runs 1.")
+    latest = [job.system]
+
+    def step(state: Any, observation: Any) -> Any:
+        state, said = job.tracker.step(state, observation)
+        latest[0] = system_in(state) or job.system
+        return state, said
+
+    tracker = dataclasses.replace(job.tracker, step=step)
+    return dataclasses.replace(job, tracker=tracker), lambda: latest[0]
+
+
 def _frame(job: Job) -> xr.Dataset:
     numbers = {"run": np.arange(job.runs), "slot": np.arange(1, job.slots + 1)}
     unlabelled = {
@@ -116,6 +136,10 @@ def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
         mse, power = np.vecdot(gap, gap).real, np.vecdot(h, h).real
         known = ~np.isnan(power)
         scores.update(mse=np.where(known, mse, 0), power=np.where(known, power, 0), mse_known=known)
+        if np.iscomplexobj(gap):
+            overlap = np.vecdot(outputs["h_mean"], h)
+            gap = outputs["h_mean"] * np.exp(1j * np.angle(overlap))[..., None] - h
+            scores["mse_up_to_phase"] = np.where(known, np.vecdot(gap, gap).real, 0)
     if "h_mse" in outputs:
         scores["reported_mse"] = outputs["h_mse"]
     if "q" in job.data and "q_prob" in outputs and "q" not in job.tracker.needs:
@@ -131,11 +155,13 @@ def _summary(totals: Arrays) -> dict[str, Measured]:
     summary, power = {}, totals.pop("power", None)
     if power is not None and not np.isfinite(power).all():
         warnings.warn("h holds infinity, so the estimates are not scored.", stacklevel=3)
-        del totals["mse"]
-    elif power is not None and power.any() and totals["mse"].any():
-        ratio, error = ratio_over_runs(totals["mse"], power)
-        summary["error_db"] = Measured(10 * np.log10(ratio), 10 / np.log(10) * error / ratio)
-    known = {name: totals.pop(f"{name}_known", np.ones(1)) for name in ("mse", "activity_errors")}
+        totals = {name: x for name, x in totals.items() if name not in _ERRORS}
+    for name, label in _ERRORS.items():
+        if power is not None and power.any() and name in totals and totals[name].any():
+            ratio, error = ratio_over_runs(totals[name], power)
+            summary[label] = Measured(10 * np.log10(ratio), 10 / np.log(10) * error / ratio)
+    known = dict.fromkeys(_ERRORS, totals.pop("mse_known", np.ones(1)))
+    known["activity_errors"] = totals.pop("activity_errors_known", np.ones(1))
     for name, values in totals.items():
         if (share := known.get(name, np.ones(1))).any():
             summary[name] = ratio_over_runs(values, np.broadcast_to(share, values.shape))

@@ -3,7 +3,8 @@
 One particle filter soon descends from a single history, so it commits to one labelling of the
 devices and cannot know when that is wrong. Islands that do not share particles each commit on
 their own, like draws from the posterior. Their mean is near the posterior mean, and their
-disagreement measures what the pilots leave open. See docs/auto.md.
+disagreement measures what the pilots leave open. Phase noise, cold starts and `adapt` go to the
+package `search` instead. See docs/auto.md.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ...models.blocks import BlockModel
@@ -38,9 +40,12 @@ from ..core.receiving import Pilot, receive
 from ..core.reducing import resample
 from ..core.searching import ENUMERATED, likely_patterns
 from ..core.weighing import forecast
+from ..learning.modes.online import adapting
 from ..smoothing.histories import smooth_histories, trace_back
 from . import linear
 from .particle import particle
+from .search.histories import make_search
+from .search.tracker import searching, senders_stand_out, starts_cold
 
 # Up to this many devices, enumeration costs no more than a search.
 _MOST_ENUMERATED = 9
@@ -72,11 +77,46 @@ def auto(
     effort: float = 1.0,
     seed: int = 0,
     coordinated: bool = False,
+    adapt: bool = False,
+    search: bool | None = None,
+    up_to_phase: bool | None = None,
 ) -> Tracker:
-    """Time and memory grow in proportion to `effort`. `seed` picks the random stream."""
+    """Time and memory grow in proportion to `effort`. `seed` picks the random stream.
+
+    Args:
+        coordinated: read q.
+        adapt: go on learning the system.
+        search: search histories in place of sampling them. By default it does under phase noise,
+            and where a sharp per-mode system starts cold or adapts.
+        up_to_phase: under phase noise, give each channel at its likeliest phase and the error that
+            is left then, in place of the posterior mean. That is the default with `adapt`, and
+            where a phase is fresh in every slot, which makes a silent device's mean zero.
+    """
     if not 0 < effort < math.inf:
         raise InputError(f"effort must be positive, not {effort}. The default is 1.")
-    refuse_phase_noise("auto", model)
+    require_count("seed", seed, least=0)
+    drifts = model.phase_noise is not None
+    if model.pilots is not None and (drifts or adapt or search):
+        raise InputError(
+            "In a cell whose pilots overlap, auto takes neither phase noise nor adapt. Track the "
+            "devices of each pilot by themselves, or leave those out."
+        )
+    if search is None and model.pilots is None:
+        wanted = adapt or (starts_cold(model) and not coordinated)
+        search = drifts or (adapt and coordinated) or (wanted and senders_stand_out(system))
+    if up_to_phase is None:
+        up_to_phase = adapt or bool(np.isinf(system.phase_noise).any())
+    if search:
+        fixed = searching(make_search(model, effort, up_to_phase=up_to_phase), coordinated)
+    else:
+        fixed = _sampling(model, system, effort, seed, coordinated)
+    return adapting(system, fixed, effort, up_to_phase) if adapt else fixed
+
+
+def _sampling(
+    model: BlockModel, system: System, effort: float, seed: int, coordinated: bool
+) -> Tracker:
+    refuse_phase_noise("auto without its search", model)
     if coordinated:
         return particle(
             model, particles=math.ceil(effort * _TOLD_PARTICLES), seed=seed, coordinated=True
@@ -87,7 +127,7 @@ def auto(
     particles = max(round(total / islands), 1)
     require_room("auto", model, islands * particles, _pattern_count(model))
     init = bind(_init, model, islands=islands, particles=particles)
-    step = bind(_step, model, require_count("seed", seed, least=0))
+    step = bind(_step, model, seed)
     return Tracker(init, step, jit=True, smooth=bind(_smooth, model, init, step))
 
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ...models.blocks import BlockModel
-from ...models.support.errors import require_count
+from ...models.support.errors import InputError, require_count
 from ..core.gaussian import report
 from ..core.interface import Estimate, Observation, Tracker, bind
 from ..core.mixture import Mixture, descend, expand, mixture_marginals, start, state_belief
-from ..core.patterns import all_states, refuse_phase_noise, require_room, unknown_bits
+from ..core.patterns import all_states, require_room, unknown_bits
 from ..core.receiving import receive
 from ..core.reducing import resample
 from ..smoothing.histories import smooth_mixture
@@ -34,7 +34,8 @@ def particle(
     model: BlockModel, *, particles: int = 256, seed: int = 0, coordinated: bool = False
 ) -> Tracker:
     """`particles` histories, resampled with the random stream `seed`. `coordinated` tells it q."""
-    refuse_phase_noise("particle", model)
+    if model.phase_noise is not None:
+        raise InputError("particle samples discrete histories, and takes no phase noise. Use auto.")
     bits = unknown_bits(model, coordinated)
     require_count("particles", particles)
     size = particles if bits else 1

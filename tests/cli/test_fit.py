@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
+from links import draw, errors, sharp_system
 
 from pilottrack import models
 
@@ -70,3 +71,26 @@ def test_pilots_alone_give_a_posterior_and_a_usable_model(command):
 def test_bad_input_exits_with_2(command, channels, flags, message):
     done = command(f"fit h.npy {flags}")
     assert done.status == 2 and message in done.err
+
+
+def test_pilots_lead_to_a_model_that_adapts_and_is_saved(command):
+    data = draw(sharp_system(2, 12, phase_noise=np.inf), 150)
+    y, q, h = (data[name].values for name in ("y", "q", "h"))
+    np.savez("before.npz", y=y[:90], q=np.where(np.arange(90)[:, None] < 80, q[:90], np.nan))
+    np.savez("after.npz", y=y[90:], h=h[90:])
+    done = command("fit before.npz --basis ANTENNAS --order 1 --phase-noise inf -o model.nc")
+    lines = {line.split()[0]: line for line in done.out.splitlines() if line.strip()}
+    assert "antennas" in lines["basis"] and "inf" in lines["phase"] and "89%" in lines["q"]
+
+    flags = "--model model.nc --adapt --save-model last.nc -o e.nc --json"
+    scores = command(f"track after.npz {flags}").json()
+    error = errors(models.load("e.nc"), data.isel(slot=slice(90, None))).sum()
+    expected = 10 * np.log10(error / np.sum(abs(h[90:]) ** 2))
+    assert scores["error_up_to_phase_db"] == pytest.approx(expected)
+    assert expected < -5 < -3 < scores["error_db"]
+    last = models.system_of(models.load("last.nc"))
+    assert np.isinf(last.phase_noise) and not last.initial_covariance.any()
+
+    assert "Add --adapt" in command("track after.npz --model model.nc --save-model x.nc").err
+    assert "Add --array or --basis" in command("fit before.npz --order 2").err
+    assert "Leave out --array" in command("fit before.npz --array 3x4 --draws 9").err

@@ -1,0 +1,1 @@
+"""Learning a per-mode system from pilots: once from a record, and online."""

@@ -1,0 +1,208 @@
+"""`fit_modes`: a per-mode system from pilots alone, chosen on held-out slots."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ....models.support.errors import InputError, require_count, require_memory
+from ....models.support.parallel import Progress
+from ....models.system import System
+from ..bases import array_shape, beams, candidates
+from ..link import pilot_template
+from ..selection import Choice
+from .drafts import Draft, first_draft
+from .evidence import FREQUENCIES
+from .records import JAMMING, Record, decode, measure_activity, measure_jamming, read_records
+from .spectra import LONGEST_WINDOW
+
+_MOST_ORDER = 16
+# Of values that tie, the first is taken: the simplest, or the cheapest to track.
+_ORDERS = (1, 2, 3, 4)
+_WALKS = (0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0)
+_FIRST_WALK = 0.3
+_SETTINGS = {"window": (LONGEST_WINDOW, 64, None), "sharing": (0.1, 0.4, 1.0)}
+_FIRST_CHOICE = Choice("", 3, LONGEST_WINDOW, 0.1, 1e-3)
+# A tie is within a standard error and this many nats an antenna.
+_MARGIN = 0.002
+# A candidate's tracker starts from nothing this many slots before those that it is scored on.
+_LEAD_IN = 24
+_FIRST_OUTLIERS = 0.02
+_STAGES = 9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModeFit:
+    """A system that was learned from pilots, and how it came about.
+
+    Attributes:
+        system: stable, and isotropic or per-mode, with the persistence, outliers and phase noise
+            that were found.
+        choice: its `basis`, `order`, `window`, `sharing` and `floor`.
+        power: each device's mean power at an antenna.
+        slots: how many were learned from, counting all runs.
+        known: the share of those in which q was given.
+        tracking_db: the error over the channels' power that the tracker stated in held-out slots.
+        candidates: every choice that was tried, best first, with its `phase_noise` and its `loss`:
+            minus the held-out log likelihood of a pilot at an antenna, less the chosen one's.
+    """
+
+    system: System
+    choice: Choice
+    power: Float[np.ndarray, " K"]
+    slots: int
+    known: float
+    tracking_db: float
+    candidates: pd.DataFrame = dataclasses.field(repr=False)
+
+
+def fit_modes(
+    data: xr.Dataset,
+    array: str | Sequence[int] | None = None,
+    *,
+    devices: int | None = None,
+    noise: float | None = None,
+    activity: ArrayLike | None = None,
+    phase_noise: ArrayLike | None = None,
+    order: int | None = None,
+    basis: str | None = None,
+    progress: Progress | None = None,
+) -> ModeFit:
+    """Learn what `fit` learns from channels, and the link too, from the pilots alone.
+
+    It finds the basis, each device's Doppler spectrum in each mode, the noise, the activity and its
+    persistence, the jammed slots and the phase noise. Of a system in the data, only P0 is read.
+
+    Args:
+        data: `y`, with whatever `q` and `h0` there are. `q` is NaN where it is not known. All runs
+            share the system. The first 1200 slots are read, counting all runs.
+        array: the sides of a uniform panel, as "8x8" or (8, 8). The default is a line.
+        devices: K, if the data do not tell it.
+        noise, activity, phase_noise, order: hold these at a value.
+        basis: fix the kind of basis: "none", "antennas", "dft" or "learned".
+        progress: called with the stages done and the stages in all.
+    """
+    link = pilot_template(data, devices, noise, activity)
+    if phase_noise is not None and np.any(phase_noise) and not link.complex_valued:
+        raise InputError("Real pilots have no phase. Leave out phase_noise, or give complex y.")
+    if order is not None and require_count("order", order) > _MOST_ORDER:
+        raise InputError(f"order must be at most {_MOST_ORDER}, not {order}.")
+    shape = array_shape(array, link.antennas)
+    bases, records = list(candidates(shape, basis)), read_records(data, link)
+    require_memory(
+        16 * link.antennas * (40_000 + 20 * link.devices * (FREQUENCIES + link.antennas)),
+        "Learning these spectra",
+        "Use fewer antennas.",
+    )
+    heard = np.concatenate([x.y for x in records])
+    link = link.replace(
+        basis=None if basis in ("none", "antennas") else beams(shape, link.complex_valued),
+        outliers=_FIRST_OUTLIERS,
+        outlier_noise=JAMMING * np.nanquantile(np.mean(np.abs(heard) ** 2, axis=1), 0.75),
+    )
+    stages = itertools.count(1)
+    contest = _Contest(records, lambda: progress and progress(next(stages), _STAGES))
+    # The matrices are small, and BLAS threads would only wait for each other.
+    with threadpool_limits(1):
+        best = contest.choose_phases(first_draft(link, contest.seen, noise), phase_noise)
+        best = contest.choose_basis(best, bases)
+        for setting, values in {"order": [order] if order else _ORDERS, **_SETTINGS}.items():
+            choices = [best.choice._replace(**{setting: value}) for value in values]
+            best = contest.best(contest.score(best.draft, choice) for choice in choices)
+        if phase_noise is None and 0 < best.draft.link.phase_noise < math.inf:
+            walks = [best.draft.relinked(phase_noise=walk) for walk in _WALKS]
+            best = min((contest.score(x, best.choice) for x in walks), key=lambda x: x.loss.mean())
+        draft = _in(best.draft.decoded(records).improved(), best.choice.basis, again=True)
+        draft = draft.decoded(records).improved()
+        found: dict[str, Any] = measure_activity(draft.runs) | measure_jamming(draft.runs)
+        system = draft.system(best.choice)
+        system = system.replace(**found | ({} if activity is None else {"activity": activity}))
+    contest.advance()
+
+    power = draft.spectra.power.mean(axis=(0, 2))
+    rows = [
+        {**choice._asdict(), "phase_noise": walk, "loss": loss - best.loss.mean()}
+        for (choice, walk), loss in contest.losses.items()
+    ]
+    table = pd.DataFrame(rows).astype({"window": "Int64"}).sort_values("loss", ignore_index=True)
+    known = float(np.mean(~np.isnan([x.q for x in records])))
+    error = 10 * math.log10(best.h_mse / (power.mean() * system.antennas))
+    return ModeFit(system, best.choice, power, len(heard), known, error, table)
+
+
+class _Entry(NamedTuple):
+    """A candidate, its loss in each held-out slot, and the mean error that it states there."""
+
+    draft: Draft
+    choice: Choice
+    loss: Float[np.ndarray, " N"]
+    h_mse: float
+
+
+class _Contest:
+    """Candidates learn from the first two thirds of each run, and predict the rest."""
+
+    def __init__(self, records: list[Record], advance: Callable[[], object]) -> None:
+        self._records, self._split = records, 2 * len(records[0].y) // 3
+        self.seen = [x.first(self._split) for x in records]
+        self.advance = advance
+        self.losses: dict[tuple[Choice, float], float] = {}
+
+    def score(self, draft: Draft, choice: Choice) -> _Entry:
+        system, start = draft.system(choice), max(self._split - _LEAD_IN, 0)
+        losses, errors = [], []
+        for (y, q, _), run in zip(self._records, draft.runs, strict=True):
+            q = np.vstack([run.gains[start:] != 0, q[self._split :]])
+            tracked = decode(system, Record(y[start:], q, None))
+            losses.append(-tracked.log_lik[self._split - start :] / system.antennas)
+            errors.append(tracked.h_mse[self._split - start :])
+        entry = _Entry(draft, choice, np.concatenate(losses), float(np.mean(errors)))
+        self.losses[choice, float(system.phase_noise.max())] = entry.loss.mean()
+        return entry
+
+    def best(self, entries: Iterable[_Entry]) -> _Entry:
+        """The first that ties with the best. It ends a stage."""
+        entries = list(entries)
+        excess = np.array([x.loss for x in entries])
+        excess -= excess[excess.mean(axis=1).argmin()]
+        ties = excess.mean(axis=1) <= _MARGIN + excess.std(axis=1) / math.sqrt(excess.shape[1])
+        self.advance()
+        return entries[ties.argmax()]
+
+    def choose_phases(self, guess: Draft, given: ArrayLike | None) -> _Entry:
+        """Steady, walking or fresh phases. Spectra adjust to each, so each learns its own."""
+        kinds = (0.0, _FIRST_WALK, math.inf) if guess.link.complex_valued else (0.0,)
+        choice = _FIRST_CHOICE._replace(basis="antennas" if guess.link.basis is None else "dft")
+        entries = []
+        for kind in kinds if given is None else (given,):
+            draft = guess.relinked(phase_noise=kind).grown(self.seen)
+            entries.append(self.score(draft.decoded(self.seen).improved(), choice))
+            self.advance()
+        for _ in range(len(entries), 3):
+            self.advance()
+        return self.best(entries)
+
+    def choose_basis(self, start: _Entry, names: list[str]) -> _Entry:
+        return self.best(
+            self.score(_in(start.draft, name), start.choice._replace(basis=name)) for name in names
+        )
+
+
+def _in(draft: Draft, name: str, again: bool = False) -> Draft:
+    """The draft in the basis called `name`. If `again`, it is there already and only refines it."""
+    kind, *sides = name.split()
+    shape = array_shape(sides[0], draft.link.antennas) if sides else None
+    if not again and (shape is not None or kind != "learned"):
+        basis = None if shape is None else beams(shape, draft.link.complex_valued)
+        draft = draft.in_basis(basis, alike=kind == "none")
+    return draft.in_learned_basis(shape) if kind == "learned" else draft
