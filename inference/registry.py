@@ -15,12 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from ..models.blocks import Structure, to_blocks
+from ..models.blocks import Structure, structure_of, to_blocks
+from ..models.physical.groups import splits_into_groups
 from ..models.support.errors import InputError, suggestion
 from ..models.system import System
-from .abilities import usable_system
+from .abilities import OF_A_WHOLE_CELL, check_cell, usable_system
 from .core.delicacy import guarded
 from .core.interface import Estimate, Observation, Tracker, as_estimate
+from .running.groups import by_group
 from .trackers import (
     auto,
     coordinated,
@@ -32,6 +34,8 @@ from .trackers import (
     particle,
     pdaf,
 )
+from .trackers.access import baselines, ep
+from .trackers.access.choice import as_ep
 
 # A name, a `Tracker`, an (init, step) pair, an object with both, or a function of the system
 # that returns any of those.
@@ -57,6 +61,11 @@ _BUILDERS: dict[str, Callable[..., Tracker]] = {
     "lmmse": linear.lmmse,
     "particle": particle.particle,
     "auto": auto.auto,
+    "covariance-ml": baselines.covariance_ml,
+    "m-sbl": baselines.m_sbl,
+    "amp": baselines.amp,
+    "somp": baselines.somp,
+    "ep": ep.ep,
 }
 TRACKERS: tuple[str, ...] = tuple(_BUILDERS)
 # Arguments of `track` that may be written among a tracker's options, with their defaults.
@@ -104,6 +113,25 @@ def build_tracker(
     if stray := sorted(options.keys() - parameters.keys()):
         raise InputError(f"{stray[0]} is an argument of track, and not an option of {tracker}.")
     system = usable_system(tracker, system, options)
+    if tracker in OF_A_WHOLE_CELL or not splits_into_groups(system):
+        return _ours(tracker, system, slots, structure, h0, options)
+    # One structure for all groups, so that their covariances have one form.
+    shared = structure or structure_of(system)
+    return by_group(tracker, system, lambda part: _ours(tracker, part, slots, shared, h0, options))
+
+
+def _ours(
+    tracker: str,
+    system: System,
+    slots: int | None,
+    structure: Structure | None,
+    h0: np.ndarray | None,
+    options: dict[str, Any],
+) -> Tracker:
+    if tracker == "auto" and (of_ep := as_ep(system, options)) is not None:
+        tracker, options = "ep", of_ep
+    check_cell(tracker, system)
+    parameters = inspect.signature(_BUILDERS[tracker]).parameters
     model = system.blocks if structure is None else to_blocks(system, structure)
     context = {"model": guarded(model, slots, h0), "system": system, "slots": slots}
     return _BUILDERS[tracker](**{k: v for k, v in context.items() if k in parameters}, **options)

@@ -34,7 +34,8 @@ def track(
 
     Args:
         data: `y` (slot, antenna) and `h0` (device, antenna), with `q` or `y_idle` if the tracker
-            needs them. A leading `run` axis is optional.
+            needs them. A leading `run` axis is optional. A cell has `block` and `pilots` for `y`,
+            and on orthogonal pilots our trackers take each group by itself.
         tracker: a name from `TRACKERS`, or your own (see `make_tracker`). The default is `auto`,
             told q if the data hold it. That is `jc-kf` unless there are outliers or phase noise.
         system: what the tracker assumes. The default is the one that the data carry.
@@ -51,7 +52,8 @@ def track(
     Returns:
         `h_mean` (slot, device, antenna), `h_mse` and `q_prob` (slot, device) and `log_lik`
         (slot), with a leading `run` axis if the data have one. Trackers that use outliers add
-        `outlier_prob` (slot). `log_lik` is the filter's, whatever the kind of estimate.
+        `outlier_prob` (slot), and `ep` and the field's detectors add `q_score` (slot, device).
+        `log_lik` is the filter's, whatever the kind of estimate.
     """
     job = prepare(data, tracker, system, covariance=covariance, structure=structure, **options)
     arrays: Arrays = {}

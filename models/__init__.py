@@ -9,6 +9,7 @@ from .parts.activity import Activity, draw_activity
 from .parts.dynamics import draw_channels
 from .parts.noise import draw_pilots
 from .parts.observation import superpose
+from .physical.access import cell_system
 from .physical.cell import despread, make_cell, simulate_cell
 from .physical.example import example_channels
 from .physical.propagation import (
@@ -26,6 +27,7 @@ __all__ = [
     "Activity",
     "InputError",
     "System",
+    "cell_system",
     "despread",
     "draw_activity",
     "draw_channels",

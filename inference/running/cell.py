@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...models.physical.cell import despread
+from ...models.physical.cell import despread, system_of_cell
+from ...models.physical.groups import are_orthogonal
 from ...models.support.errors import require_memory
 from ...models.support.parallel import Progress
 from ...models.system import System
@@ -26,12 +27,16 @@ def track_cell(
     """`track` for each group of a cell from `models.simulate_cell` or `models.make_cell`.
 
     `system` describes all N devices, and `options` are keywords of `track`. A tracker of your own
-    is built for each group's system. `progress` counts groups.
+    is built for each group's system. `progress` counts groups. If the pilots overlap, or if
+    outliers jam them all at once, no group stands alone and this is `track` itself.
 
     Returns:
         What `track` does, for all devices in the cell's order, with their `group`. `log_lik` is
         the sum over the groups.
     """
+    linked = system_of_cell(cell, system)
+    if linked.outliers or not are_orthogonal(np.asarray(linked.pilots)):
+        return track(cell, tracker, system, progress=progress, **options)
     groups = dict(despread(cell, system))
     parts: list[xr.Dataset] = []
     for data in groups.values():
@@ -46,7 +51,7 @@ def track_cell(
             progress(len(parts), len(groups))
     rank = max(part["h_cov"].ndim for part in parts) if "h_cov" in parts[0] else 0
     # Groups come in order of their pilots; this puts the devices back in the cell's.
-    order = np.argsort(np.argsort(cell["group"].values, kind="stable"))
+    order = np.argsort(np.argsort(np.asarray(linked.group), kind="stable"))
     estimates = parts[0].drop_dims("device")
     for name, first in parts[0].data_vars.items():
         pieces = [part[name].variable for part in parts]

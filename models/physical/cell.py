@@ -1,9 +1,9 @@
-"""A whole cell (the paper's section II): N devices in groups, on orthogonal pilots of tau symbols.
+"""A whole cell (the paper's section II): N devices on pilots of L symbols, which may overlap.
 
     block[t] = sum_n q[t,n] h[t,n] pilots[:, group[n]]^T + W[t]
 
 The columns of W[t] are independent, each N(0, R[t]). A cell's `System` describes all N devices.
-Despreading leaves each group with the model of one pilot.
+If the pilots are orthogonal, despreading leaves each group with the model of one pilot.
 """
 
 from __future__ import annotations
@@ -12,21 +12,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 import xarray as xr
 from jaxtyping import Inexact, Int
 from numpy.typing import ArrayLike
 
+from ..acquisition import link_system
 from ..dataset import make_dataset, system_of, with_system
 from ..simulation import run_bytes, simulate
 from ..support.errors import InputError, require_count, require_memory
-from ..system import SYMBOLS, System
+from ..system import System
+from .books import orthonormal
+from .groups import are_orthogonal, even_groups, group_system
 
 _BLOCK_AXES = ("run", "slot", "antenna", "symbol")
 _PER_DEVICE = ("h0", "q", "h")
-# Wide enough for pilots that were saved in single precision.
-_TOLERANCE = 1e-5
+_DEFAULT_PILOTS = 16
 
 
 def make_cell(
@@ -44,10 +45,10 @@ def make_cell(
 
     Args:
         system: of all N devices. Its noise R is that of one symbol.
-        block: (T, M, tau) received. A block of NaN is a slot with no observation.
-        pilots: (tau, P), one pilot a column, orthogonal and of any norm.
+        block: (T, M, L) received. A block of NaN is a slot with no observation.
+        pilots: (L, P), one pilot a column, of any norm. They need not be orthogonal.
         group: (N), each device's pilot, counted from 0. The default splits the devices in order,
-            into groups whose sizes differ by one at most.
+            into groups whose sizes differ by one at most, so with P = N each has its own.
         unused_pilot: keep the last pilot free. The `-discard` trackers need a free pilot.
         h0: (N, M) acquired estimates.
         q: (T, N) activity, for coordinated trackers.
@@ -65,11 +66,15 @@ def make_cell(
     given = {name: x for name, x in zip(_PER_DEVICE, (h0, q, h), strict=True) if x is not None}
     # One symbol stands in for y, so that the sizes are checked as in any data set.
     data = make_dataset(None, y=block[..., 0], **given)
-    cell = with_system(data, system_of(data, system)).drop_vars("y")
+    cell = with_system(data, system_of(data, system.without("pilots"))).drop_vars("y")
     cell["block"] = (_BLOCK_AXES[-block.ndim :], block)
     cell["pilots"] = (("symbol", "pilot"), pilots)
     group = _groups(group, system.devices, pilots.shape[1], unused_pilot)
-    return cell.assign_coords(group=("device", group))
+    cell = cell.assign_coords(group=("device", group))
+    # Groups on orthogonal pilots keep the system as it was given.
+    if system.pilots is None and are_orthogonal(pilots):
+        return cell
+    return with_system(cell, link_system(cell))
 
 
 def simulate_cell(
@@ -78,22 +83,27 @@ def simulate_cell(
     runs: int | None = None,
     seed: int = 0,
     *,
-    pilots: int | ArrayLike = 16,
+    pilots: int | ArrayLike | None = None,
     group: ArrayLike | None = None,
     unused_pilot: bool = False,
 ) -> xr.Dataset:
-    """Draw a cell's `block`, `q`, `h` and `h0`. Each group is drawn by `simulate`.
+    """Draw a cell's `block`, `q`, `h` and `h0`.
 
-    `pilots` is a matrix, or tau for that many orthonormal ones: the DCT's for a real system and
-    the DFT's for a complex one. Complex pilots make the system complex. The other arguments are
-    those of `simulate` and `make_cell`.
+    `pilots` is a matrix, or L for that many orthonormal ones: the DCT's for a real system and
+    the DFT's for a complex one. The default is the system's own, or else 16. Complex pilots make
+    the system complex. The other arguments are those of `simulate` and `make_cell`.
     """
-    if np.ndim(pilots) == 0:
-        transform = scipy.fft.fft if system.complex_valued else scipy.fft.idct
-        pilots = np.asarray(transform(np.eye(require_count("pilots", pilots)), norm="ortho")).T
+    if pilots is None and system.pilots is not None:
+        pilots, group = system.pilots, system.group if group is None else group
+    if pilots is None or np.ndim(pilots) == 0:
+        length = require_count("pilots", _DEFAULT_PILOTS if pilots is None else pilots)
+        pilots = orthonormal(length, length, system.complex_valued)
     pilots = _pilot_matrix(pilots)
     group = _groups(group, system.devices, pilots.shape[1], unused_pilot)
     system = system.replace(complex_valued=system.complex_valued or np.iscomplexobj(pilots))
+    if system.parts or system.subcarriers or not are_orthogonal(pilots):
+        return simulate(system.replace(pilots=pilots, group=group), slots, runs, seed)
+    # The paper's cell is drawn group by group, each from a seed of its own.
     slots = (system.horizon or 200) if slots is None else require_count("slots", slots)
     count = 1 if runs is None else require_count("runs", runs)
     require_memory(
@@ -108,7 +118,7 @@ def simulate_cell(
     for index, own_seed in enumerate(seeds.generate_state(len(pilots), np.uint64) >> 1):
         members = np.flatnonzero(group == index)
         # A free pilot's output is the `y_idle` of any group.
-        part = _group_system(
+        part = group_system(
             system, members if members.size else group == group[0], directions[:, index]
         )
         data = simulate(part, slots, count, int(own_seed))
@@ -131,14 +141,14 @@ def despread(cell: xr.Dataset, system: System | None = None) -> Iterator[tuple[i
     `y` is block conj(pilot) / |pilot|^2, in which a channel has unit gain and the noise is
     R / |pilot|^2. The first free pilot, if there is one, gives `y_idle` at the same noise level.
     """
-    if not isinstance(cell, xr.Dataset) or not all(x in cell for x in ("block", "pilots", "group")):
+    system = system_of_cell(cell, system)
+    pilots, group = np.asarray(system.pilots), np.asarray(system.group)
+    if not are_orthogonal(pilots):
         raise InputError(
-            "A cell holds block, pilots and group. Make one with models.make_cell or "
-            "models.simulate_cell."
+            f"The columns of pilots {pilots.shape} are not orthogonal, so no group stands alone. "
+            "Track the whole cell, with inference.track."
         )
-    system = system_of(cell, system)
     block = cell["block"].transpose(*_BLOCK_AXES, missing_dims="ignore").values
-    pilots, group = cell["pilots"].transpose("symbol", "pilot").values, cell["group"].values
     norms = np.linalg.norm(pilots, axis=0)
     free = np.setdiff1d(np.arange(len(norms)), group)
     idle = {"y_idle": block @ pilots[:, free[0]].conj() / norms[free[0]]} if free.size else {}
@@ -149,23 +159,19 @@ def despread(cell: xr.Dataset, system: System | None = None) -> Iterator[tuple[i
         own = {
             name: cell[name].variable[{"device": members}] for name in _PER_DEVICE if name in cell
         }
-        yield int(index), with_system(data.assign(own), _group_system(system, members, pilot))
+        yield int(index), with_system(data.assign(own), group_system(system, members, pilot))
 
 
-def _group_system(
-    system: System, members: np.ndarray, pilot: Inexact[np.ndarray, " tau"]
-) -> System:
-    members = np.arange(system.devices)[members]
-    changes: dict[str, Any] = {
-        name: np.take(getattr(system, name), members, system.axes(name).index("device"))
-        for name in SYMBOLS
-        if "device" in system.axes(name)
-    }
-    noise = system.noise / np.vdot(pilot, pilot).real
-    return system.replace(devices=len(members), noise=noise, **changes)
+def system_of_cell(cell: xr.Dataset, system: System | None = None) -> System:
+    """The cell's system, or the given one, with the cell's pilots."""
+    if not isinstance(cell, xr.Dataset) or not all(x in cell for x in ("block", "pilots")):
+        raise InputError(
+            "A cell holds block and pilots. Make one with models.make_cell or models.simulate_cell."
+        )
+    return link_system(cell, system)
 
 
-def _pilot_matrix(given: ArrayLike) -> Inexact[np.ndarray, "tau P"]:
+def _pilot_matrix(given: ArrayLike) -> Inexact[np.ndarray, "L P"]:
     pilots = np.asarray(given)
     if pilots.dtype.kind not in "iufc" or pilots.ndim != 2 or not pilots.size:
         raise InputError("pilots must be a matrix of numbers (symbol, pilot): one pilot a column.")
@@ -173,13 +179,6 @@ def _pilot_matrix(given: ArrayLike) -> Inexact[np.ndarray, "tau P"]:
     norms = np.linalg.norm(pilots, axis=0)
     if not np.all(np.isfinite(norms) & (norms > 0)):
         raise InputError("A pilot is zero, NaN or infinite. Give finite pilots with some energy.")
-    overlap = np.abs((pilots / norms).conj().T @ (pilots / norms) - np.eye(len(norms))).max()
-    if overlap > _TOLERANCE:
-        raise InputError(
-            f"The columns of pilots {pilots.shape} are not orthogonal: two have a correlation of "
-            f"{overlap:.2g}. Give (symbol, pilot), with each pilot once, and say who shares it "
-            "with group."
-        )
     return pilots
 
 
@@ -190,7 +189,7 @@ def _groups(
     if usable < 1:
         raise InputError("With its only pilot unused, no device can send. Give more pilots.")
     if given is None:
-        return np.arange(devices) * min(usable, devices) // devices
+        return even_groups(devices, usable)
     group = np.asarray(given)
     if group.shape != (devices,) or not np.isin(group, np.arange(usable)).all():
         raise InputError(

@@ -108,7 +108,6 @@ def test_rates_count_the_whole_cell_or_one_group(cell, beam):
 def test_bad_cells_are_refused(cell):
     system, block = models.paper_system(4, 3), np.zeros((5, 3, 2))
     for message, arguments, options in [
-        ("not orthogonal", (block, [[1, 1], [0, 1]]), {}),
         ("zero, NaN", (block, [[1, 0], [0, 0]]), {}),
         ("one pilot a column", (block, [1, 0]), {}),
         ("block has shape", (block.mT, np.eye(2)), {}),
@@ -120,7 +119,10 @@ def test_bad_cells_are_refused(cell):
     ]:
         with pytest.raises(models.InputError, match=message):
             models.make_cell(system, *arguments, **options)
-    with pytest.raises(models.InputError, match="unused pilot"):
-        inference.track_cell(cell, "gnn-discard")
+    with pytest.raises(models.InputError, match="not orthogonal"):
+        next(models.despread(models.make_cell(system, block, [[1, 1], [0, 1]])))
+    for call in (inference.track, inference.track_cell):
+        with pytest.raises(models.InputError, match="unused pilot"):
+            call(cell, "gnn-discard")
     with pytest.raises(models.InputError, match="make_cell"):
         inference.track_cell(cell.drop_vars("block"))

@@ -7,14 +7,18 @@ import xarray as xr
 from systems import random_system
 
 from pilottrack import inference, models
+from pilottrack.inference.abilities import DETECTORS, OF_A_WHOLE_CELL
 
 pytestmark = pytest.mark.filterwarnings("ignore:The particles")
 
 SLOTS = 4
 OPTIONS = {"particle": {"particles": 8}, "auto": {"effort": 0.04}}
 OUTPUTS = ("h_mean", "h_mse", "q_prob", "log_lik")
-# pdaf-fast is defined by the structure that it projects on; pdaf has test_exact_pdaf.py.
-STRUCTURED = [name for name in inference.TRACKERS if not name.startswith("pdaf")]
+# pdaf-fast, ep and the detectors are defined by the structure that they project on; pdaf has
+# test_exact_pdaf.py.
+STRUCTURED = [
+    x for x in inference.TRACKERS if not x.startswith("pdaf") and x not in OF_A_WHOLE_CELL
+]
 QUICK = ("jc-kf", "ergodic", "mht", "lmmse")
 
 
@@ -79,7 +83,10 @@ class TestEveryTracker:
         a1, a2 = system.transition
         correlation = (a1 + a2 * a1.conj()) / (1 - abs(a2) ** 2)
         expected = (correlation * (data.h0.values @ system.basis.conj())) @ system.basis.T
-        np.testing.assert_allclose(estimates.h_mean[0], expected, atol=1e-9)
+        # A detector has no memory, and so no use for h0.
+        np.testing.assert_allclose(
+            estimates.h_mean[0], expected * (name not in DETECTORS), atol=1e-9
+        )
         np.testing.assert_allclose(estimates.log_lik, 0, atol=1e-12)
 
 

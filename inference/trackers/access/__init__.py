@@ -1,0 +1,1 @@
+"""Grant-free access: trackers and detectors whose cost is linear in the number of devices."""

@@ -1,0 +1,42 @@
+"""The groups of a cell: who shares a pilot, and the system that despreading leaves each group."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact, Int
+
+from ..support.parameters import TOLERANCE
+from ..system import SYMBOLS, System
+
+
+def even_groups(devices: int, pilots: int) -> Int[np.ndarray, " N"]:
+    """The devices in order, in groups whose sizes differ by one at most."""
+    return np.arange(devices) * min(pilots, devices) // devices
+
+
+def are_orthogonal(pilots: Inexact[np.ndarray, "L P"]) -> bool:
+    if pilots.shape[1] > len(pilots):
+        return False
+    unit = pilots / np.linalg.norm(pilots, axis=0)
+    return bool(np.abs(unit.conj().T @ unit - np.eye(unit.shape[1])).max() <= TOLERANCE)
+
+
+def splits_into_groups(system: System) -> bool:
+    """Whether the groups' posteriors are independent. Outliers jam all pilots at once."""
+    if system.pilots is None or system.group is None or system.outliers:
+        return False
+    return are_orthogonal(system.pilots[:, np.unique(system.group)])
+
+
+def group_system(system: System, members: np.ndarray, pilot: Inexact[np.ndarray, " L"]) -> System:
+    """The system of `members` on y = block conj(pilot) / |pilot|^2."""
+    members, gain = np.arange(system.devices)[members], np.vdot(pilot, pilot).real
+    changes: dict[str, Any] = {
+        name: np.take(getattr(system, name), members, system.axes(name).index("device"))
+        for name in (*SYMBOLS, "activity_law")
+        if getattr(system, name) is not None and "device" in system.axes(name)
+    }
+    changes.update(noise=system.noise / gain, outlier_noise=system.outlier_noise / gain)
+    return system.replace(devices=len(members), pilots=None, **changes)
