@@ -32,15 +32,25 @@ PathLossExponent = Annotated[float | None, _flag("Of that disc.", "3.76")]
 CellSeed = Annotated[int | None, _flag("Draws the pilots and the powers.", "0")]
 
 
-def with_cell(system: System, given: str | None = None, **flags: Any) -> System:
-    """`system` with the flags above, named as in `models.cell_system`.
-
-    `given` names a flag that brought data, which have their own pilots and powers.
-    """
+def with_cell(
+    system: System,
+    length: int | None,
+    book: str | None,
+    power_range: float | None,
+    radius: float | None,
+    exponent: float | None,
+    seed: int | None,
+) -> System:
+    """`system` with the flags above, of which None is one that was not given."""
     from .. import models
 
-    used = [name for name, value in flags.items() if value is not None]
-    if given is not None and used:
-        flag = "--" + used[0].replace("_", "-")
-        raise models.InputError(f"{flag} is for what is simulated. Leave it out, or {given}.")
-    return models.cell_system(system, **flags)
+    powers = {"power_range": power_range, "cell_radius": radius, "path_loss_exponent": exponent}
+    return models.cell_system(system, length, book, **powers, cell_seed=seed)
+
+
+def refuse_with(source: str | None, *values: Any) -> None:
+    """Refuse any of these flags' `values` if the flag `source` brought data that settle them."""
+    from ..models import InputError
+
+    if source and any(value is not None for value in values):
+        raise InputError(f"{source} already settles what a flag of the cell sets. Leave one out.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import files, options
+from . import cells, files, options
 from .output import console, notify, print_json, progress_bar
 
 if TYPE_CHECKING:
@@ -53,6 +53,12 @@ def simulate(
     outlier_noise: options.OutlierNoise = None,
     phase_noise: options.PhaseNoise = None,
     subcarriers: Subcarriers = None,
+    pilot_length: cells.PilotLength = None,
+    pilot_book: cells.PilotBook = None,
+    power_range: cells.PowerRange = None,
+    cell_radius: cells.CellRadius = None,
+    path_loss_exponent: cells.PathLossExponent = None,
+    cell_seed: cells.CellSeed = None,
     acquisition_error: AcquisitionError = None,
     complex_valued: options.Complex = False,
     model: options.Model = None,
@@ -73,7 +79,8 @@ def simulate(
 ) -> None:
     """Write a data set: pilots y, activity q, true channels h, and their system.
 
-    By default it holds one run of 200 slots, without a run axis.
+    By default it holds one run of 200 slots, without a run axis. With --pilot-length it is a
+    cell, which holds the received block and the pilots in place of y.
     """
     from .. import models
     from ..inference.running.streaming import simulate_to_file
@@ -131,6 +138,9 @@ def simulate(
     system = system.replace(complex_valued=complex_valued or system.complex_valued)
     if acquisition_error is not None:
         system = system.replace(initial_covariance=acquisition_error)
+    powers = power_range, cell_radius, path_loss_exponent
+    cells.refuse_with(channels and "--channels", *powers)
+    system = cells.with_cell(system, pilot_length, pilot_book, *powers, cell_seed)
     if given is not None:
         _note_odd_noise(given, system)
     slots = (system.horizon or 200) if slots is None else slots
