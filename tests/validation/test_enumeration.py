@@ -166,6 +166,7 @@ def test_what_cannot_be_exact_is_refused_with_its_cause(changes, h0, cause):
         validation.enumerate_posterior(data)
 
 
+@pytest.mark.slow
 def test_a_users_model_is_enumerated_from_its_derivatives():
     data = models.simulate(SYSTEMS["cell"](), slots=2, runs=2, seed=1)
     data.block[:, 0] = np.nan
@@ -198,8 +199,8 @@ def test_a_users_own_discrete_site_is_summed():
 @pytest.mark.parametrize(
     "law",
     [
-        lambda signal: dist.StudentT(1000, signal),
-        lambda signal: dist.Normal(jnp.clip(signal, -2, 2)),
+        pytest.param(lambda signal: dist.StudentT(1000, signal), marks=pytest.mark.slow),
+        pytest.param(lambda signal: dist.Normal(jnp.clip(signal, -2, 2)), marks=pytest.mark.slow),
         lambda signal: dist.Normal(signal, numpyro.sample("scale", dist.HalfNormal())[:, None]),
     ],
 )

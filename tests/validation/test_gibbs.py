@@ -41,11 +41,12 @@ class Resting(models.Activity):
         return np.where(sent, [0.0, 0.9], [0.8, 0.2 + 0.5 * (slot % 2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [
         {"persistence": [0.8, 0.5], "pilots": [[1, 0.6j], [0.5, -0.8]]},
-        pytest.param({"activity": Resting(), "subcarriers": 2}, marks=pytest.mark.slow),
+        {"activity": Resting(), "subcarriers": 2},
     ],
     ids=["bursts in a cell", "a schedule on subcarriers"],
 )

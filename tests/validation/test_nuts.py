@@ -8,7 +8,7 @@ from scipy import stats
 from systems import random_system
 
 from pilottrack import inference, models, validation
-from pilottrack.models.support.draws import diagnose, to_arviz
+from pilottrack.models.support.draws import diagnose, save_draws, to_arviz
 from pilottrack.validation.checks import sampled
 from pilottrack.validation.checks.findings import overall
 from pilottrack.validation.checks.subjects import arrays_of
@@ -162,6 +162,7 @@ def noise_levels(system, slots, *, h0=None, h=None, q=None, y=None):
         numpyro.sample("y", dist.Normal(signal, 1.0 + level[:, None]).to_event(1), obs=y)
 
 
+@pytest.mark.slow
 def test_the_forward_algorithm_sums_a_users_sites_as_plain_loops_do():
     system = models.paper_system(1, 1, rho=0.6, activity=0.4, persistence=0.5)
     y, drive, stay = np.array([1.5, np.nan, -0.3]), np.array([0.3, -1.0, 0.5]), 0.3
@@ -191,3 +192,40 @@ def test_discrete_sites_that_cannot_be_summed_slot_by_slot_are_refused():
     data = models.make_dataset(models.paper_system(1, 1), y=np.ones((3, 1)), h0=[[1.0]])
     with pytest.raises(models.InputError, match="look back at most one slot"):
         validation.sample_posterior(data, model=echo)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_arviz_checks_and_compares_complex_data_with_a_gap(tmp_path):
+    import arviz
+
+    system = models.paper_system(1, 1, rho=0.99, noise=0.5, complex_valued=True)
+    data = models.simulate(system, slots=12, seed=0)
+    data.y[1] = np.nan
+    fits = {
+        name: validation.sample_posterior(data, system.replace(noise=noise), predictive=True)
+        for name, noise in (("true", 0.5), ("loud", 20.0))
+    }
+    assert list(arviz.compare(fits).index) == ["true", "loud"]
+    draws = fits["true"]
+    # Leaving the last slot out is predicting it.
+    pointwise = arviz.loo(draws, pointwise=True)
+    left_out = pointwise.loo_i if hasattr(pointwise, "loo_i") else pointwise.elpd_i
+    error = diagnose(np.exp(left_out.values[-1] - draws.log_likelihood["y"].values[..., -1]))[
+        "mcse"
+    ]
+    assert abs(left_out.values[-1] - validation.enumerate_posterior(data).log_lik[-1]) < 4 * error
+
+    new = draws.posterior_predictive["y_imag"].values[..., 0]
+    signal = (draws.posterior["q"] * draws.posterior["h_imag"]).drop_sel(slot=2).values[..., 0, 0]
+    assert np.var(new - signal) == pytest.approx(0.25, rel=4 * np.sqrt(2 / new.size))
+    if arviz.__version__.startswith("0."):
+        for group in ("prior", "posterior"):
+            arviz.plot_ppc(draws, group=group, num_pp_samples=5)
+    else:
+        for group in ("prior_predictive", "posterior_predictive"):
+            arviz.plot_ppc_dist(
+                draws, group=group, num_samples=5, kind="ecdf", backend="matplotlib"
+            )
+    save_draws(draws, tmp_path / "draws.nc")
+    assert arviz.from_netcdf(tmp_path / "draws.nc").observed_data["y_real"].shape == (11, 1)
