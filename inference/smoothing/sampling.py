@@ -71,7 +71,9 @@ def sample_gibbs(
         posterior.update(q=posterior["q"][..., :-1], outlier=posterior["q"][..., -1])
     if channels:
         h = posterior.pop("h").reshape(chains, draws, slots, -1, *system.channel_shape)
-        posterior |= {"h_real": h.real, "h_imag": h.imag} if system.complex_valued else {"h": h}
+        posterior |= (
+            {"h_real": np.real(h), "h_imag": np.imag(h)} if system.complex_valued else {"h": h}
+        )
     dims = {name: axes_of(name.split("_")[0], bool(system.subcarriers)) for name in posterior}
     return to_arviz(posterior, dims, {"slot": data["slot"].values})
 

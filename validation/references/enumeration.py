@@ -190,7 +190,7 @@ def _posterior(
     """The outputs of runs that have the same slots `seen`."""
     counts, every = np.searchsorted(seen, last_seen, side="right"), np.arange(len(seen) + 1)
     # Fewer pilots tell fewer histories apart. Where they do not, one pass serves every count.
-    shrinks = np.any((space.count > 1) & (space.slot >= 0))
+    shrinks = np.any((space.choices > 1) & (space.slot >= 0))
     passes = [every[i : i + 1] for i in every if i or i in counts] if shrinks else [every]
     pieces, evidence = [], {}
     for wanted in passes or [every]:

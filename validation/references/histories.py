@@ -23,11 +23,11 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Space(NamedTuple):
-    """Element v of a history takes `count[v]` values, from `lowest[v]` up."""
+    """Element v of a history takes `choices[v]` values, from `lowest[v]` up."""
 
     layout: Layout
     lowest: Int[np.ndarray, " V"]
-    count: Int[np.ndarray, " V"]
+    choices: Int[np.ndarray, " V"]
     # The one slot whose pilot an element bears on, or -1 if it may bear on anything.
     slot: Int[np.ndarray, " V"]
     # Where the activity lies, unless the model computes it from other sites.
@@ -35,16 +35,16 @@ class Space(NamedTuple):
 
     @property
     def bits(self) -> float:
-        return float(np.log2(self.count).sum())
+        return float(np.log2(self.choices).sum())
 
     def given(self, q: Int[np.ndarray, "T K"] | int) -> Space:
         if self.q is None:
             raise NotEnumerableError(
                 "The model computes q, so q cannot be given. Draw it as the sites q_0, q_1, ..."
             )
-        lowest, count = self.lowest.copy(), self.count.copy()
+        lowest, count = self.lowest.copy(), self.choices.copy()
         lowest[self.q], count[self.q] = q, 1
-        return self._replace(lowest=lowest, count=count)
+        return self._replace(lowest=lowest, choices=count)
 
 
 class Histories(NamedTuple):
@@ -83,9 +83,11 @@ def named(layout: Layout, values: Int[Array, " V"]) -> dict[str, Array]:
 
 def every_history(program: Program, space: Space, given_q: bool = False) -> Histories:
     """All histories, the last free element running fastest. Impossible ones are among them."""
-    free, total = np.flatnonzero(space.count > 1), math.prod(space.count.tolist())
+    free, total = np.flatnonzero(space.choices > 1), math.prod(space.choices.tolist())
     values = np.tile(space.lowest.astype(np.int16), (total, 1))
-    values[:, free] += np.indices(space.count[free], np.int16).reshape(len(free), total).T
+    values[:, free] += (
+        np.indices(space.choices[free].tolist(), np.int16).reshape(len(free), total).T
+    )
     if program.system is None and total == 1:
         q, jammed = np.split(values[0], [-program.slots])
         return Histories(values, np.zeros(1), np.column_stack([q[space.q], jammed])[None])
@@ -111,10 +113,10 @@ def summed_over(
     The other elements must bear on no pilot that is seen. Summing them out of the prior carries
     a burst through a missing slot, and predicts.
     """
-    free = space.count > 1
+    free = space.choices > 1
     order = np.argsort(~kept[free], kind="stable")
-    index = np.arange(len(histories.values)).reshape(space.count[free]).transpose(order)
-    index = index.reshape(math.prod(space.count[free & kept].tolist()), -1)
+    index = np.arange(len(histories.values)).reshape(space.choices[free]).transpose(order)
+    index = index.reshape(math.prod(space.choices[free & kept].tolist()), -1)
     index = index[np.isfinite(histories.log_prior[index].max(axis=1))]
     log_prior, weights = normalised(histories.log_prior[index].T)
     indicators = np.einsum("jh,hjuk->huk", weights, histories.indicators[:, targets][index])

@@ -58,7 +58,7 @@ class Joint(NamedTuple):
         blocks = np.moveaxis(shift + self.mean[:, None, targets], (-2, 0), (0, -3))
         if not len(targets):
             return blocks.reshape(*blocks.shape[:-3], self.model.antennas)
-        return np.asarray(self.model.join(blocks))
+        return np.asarray(self.model.join(blocks))  # pyright: ignore
 
     def condition(
         self, values: np.ndarray, seen: np.ndarray, targets: np.ndarray, counts: np.ndarray
@@ -174,7 +174,7 @@ def joint_gaussian(
         path[..., : R * m].swapaxes(0, 1).reshape(G, T, K, d, R, m),
         root.reshape(G, K, T, d, white),
         (root @ adjoint(root)).reshape(G, K, T, d, T, d),
-        pilots if pilots.imag.any() else pilots.real,
+        pilots if np.imag(pilots).any() else np.real(pilots),
         np.broadcast_to(np.linalg.inv(precision), (len(precision), T, G, d, d)),
         _to_blocks(model, symbols).reshape(G, T, -1, d, R, m),
     )

@@ -84,7 +84,7 @@ class Linearised(NamedTuple):
             np.pad(channels, [(0, 0), (0, 0), (0, n * e)]),
             np.arange(n * e)[:, None] < np.repeat(counts * e, K * M * parts),
         )
-        y = np.stack([self.y.real, self.y.imag][:parts], axis=-1)[:, seen].reshape(R, n, e)
+        y = np.stack([np.real(self.y), np.imag(self.y)][:parts], axis=-1)[:, seen].reshape(R, n, e)
         residual = (y - linear.y_mean[:, :, seen]).reshape(H, R, n * e)
         white = residual @ np.linalg.inv(adjoint(root))
         mean = linear.h_mean[:, :, targets] + (white @ gain).reshape(H, R, U, K, M, parts)

@@ -86,6 +86,8 @@ def _in_parts(group: Mapping[str, np.ndarray]) -> Group:
     found = {}
     for name, x in group.items():
         found |= (
-            {f"{name}_real": x.real, f"{name}_imag": x.imag} if np.iscomplexobj(x) else {name: x}
+            {f"{name}_real": np.real(x), f"{name}_imag": np.imag(x)}
+            if np.iscomplexobj(x)
+            else {name: x}
         )
     return found
