@@ -87,7 +87,8 @@ def one_draw(channels: np.ndarray, seed: int, options: argparse.Namespace) -> li
         for told in (False,) if options.blind else (True, False):
             found = scores(after, system, told)
             rows.append({"case": case, "told": told, **found, "fit": seconds})
-            print(f"  seed {seed}, {case}, told {told}: {found['dB']:.2f} dB", flush=True)
+            figures = ", ".join(f"{name} {rows[-1][name]:.3f}" for name in (*found, "fit"))
+            print(f"  seed {seed}, {case}, told {told}: {figures}", flush=True)
     return rows
 
 

@@ -24,6 +24,8 @@ from ..core.gaussian import acquire, correct, energy, marginals, predict
 from ..core.receiving import receive
 from ..running.driver import Job
 from ..trackers import linear
+from .modes.online import system_in
+from .overconfidence import surprises
 
 _LEAST_SLOTS = 16
 _MOST_SLOTS = 256
@@ -34,6 +36,7 @@ _MOST_COLUMNS = 64
 _LAGS = (1, 2, 4)
 # Departures that cost a tracker little.
 _HARMLESS_RATIO = 1.3
+_HARMLESS_ERRORS = 1.25
 _HARMLESS_CORRELATION = 0.12
 # What counts as chance: a tail probability, and a number of standard errors.
 _TAIL = 1e-6
@@ -54,12 +57,17 @@ class Innovations(NamedTuple):
 
 
 def warn_of_misfit(job: Job) -> None:
-    """Warn if the start of the first run contradicts the job's system."""
-    if symptoms := misfit(job):
+    """Warn if the first run contradicts the job's system, unless the tracker mends that itself."""
+    if job.ours and not job.tracker.jit:
+        with jax.enable_x64(True):
+            if system_in(job.tracker.init(read(job.data, "h0", {"run": slice(1)})[0])):
+                return
+    if symptoms := misfit(job) or overconfidence(job):
         warnings.warn(
             f"The system does not fit these pilots: the innovations {' and '.join(symptoms)}. The "
             "estimates may be poor, and their reported errors wrong. Learn a system with "
-            "`pilottrack fit` (inference.fit or fit_pilots), and track with that.",
+            "`pilottrack fit` (inference.fit or fit_modes) and track with that, and if the "
+            "channels change, with --adapt.",
             stacklevel=3,
         )
 
@@ -95,6 +103,16 @@ def misfit(job: Job) -> list[str]:
         found = _innovations(model, first_run("h0").astype(dtype), y, q)
     found = jax.tree.map(lambda x: np.asarray(x)[:slots][seen], found)
     return _symptoms(found, model, coordinated=q is not None)
+
+
+def overconfidence(job: Job) -> list[str]:
+    """Like `misfit`, for errors that are larger than the reported ones."""
+    freedom, worst = 1 if job.system.complex_valued else 0.5, 0.0
+    for excess, information in surprises(job):
+        chance = _gamma_range(freedom * information)[1]
+        if information > 1 and 1 + excess / information > max(chance, _HARMLESS_ERRORS):
+            worst = max(worst, 1 + excess / information)
+    return [f"show errors up to {worst:.2g} times the reported ones"] if worst else []
 
 
 def _symptoms(found: Innovations, model: BlockModel, coordinated: bool) -> list[str]:

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from links import draw, sharp_system
 from systems import random_system
 
 from pilottrack import inference, models
-from pilottrack.inference.learning.misfit import misfit
+from pilottrack.inference.learning.misfit import misfit, overconfidence
 from pilottrack.inference.running.driver import prepare
 
 both_trackers = pytest.mark.parametrize("tracker", ["jc-kf", "lmmse"])
@@ -75,3 +76,25 @@ def test_pilots_from_the_system_raise_no_alarm(devices, antennas):
         )
         data = models.simulate(system, seed=seed).isel(slot=slice(rng.choice([16, 40, 200])))
         assert not symptoms(data, "jc-kf") + symptoms(data, "lmmse"), system
+
+
+@pytest.mark.parametrize(("told", "phase_noise"), [(True, 0), (False, 0.3)])
+def test_errors_that_outgrow_the_reported_ones_late_in_the_record_are_noticed(told, phase_noise):
+    system = sharp_system(phase_noise=phase_noise)
+    data = draw(system, 500)
+    options = {"tracker": "auto", "system": system, "coordinated": told}
+    assert not overconfidence(prepare(data, **options))
+    data["y"][300:] *= np.sqrt(1.5)
+    job = prepare(data, **options)
+    assert not misfit(job)
+    (symptom,) = overconfidence(job)
+    assert 1.4 <= float(symptom.split()[4]) <= 2.2
+
+
+def test_a_tracker_that_adapts_is_not_warned(recwarn):
+    system = sharp_system(phase_noise=0.3)
+    data = draw(system.replace(process_noise=4 * system.process_noise), 40)
+    inference.track(data, "auto", system, coordinated=True, adapt=True)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="times the reported ones"):
+        inference.track(data, "auto", system, coordinated=True)
