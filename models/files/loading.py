@@ -18,7 +18,7 @@ from ..dataset import AXES
 from ..support.errors import InputError, require_memory
 from .axes import Reading
 from .choosing import Choice, choose
-from .metadata import restore_metadata
+from .metadata import restore_metadata, with_system_apart
 from .readers.formats import open_contents
 from .request import Axes, Request, make_request
 from .settling import settle
@@ -133,7 +133,7 @@ def dataset_of(
         data = _as_cell(data, contents, native)
     _doubt_shared_matrix(data, choice, request, contents.doubts)
     _account_for_the_rest(data, choice, contents)
-    return data, reading
+    return with_system_apart(data), reading
 
 
 def _require_room(

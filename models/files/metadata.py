@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..dataset import system_of, with_system
 from ..support.errors import InputError
 from ..system import OPTIONAL
 from .stored import Contents, Stored, require_within, reshaped
@@ -21,6 +22,8 @@ _VERSION_2 = {*OPTIONAL, "activity_law", "delay_basis"}, {"subcarriers", "symbol
 # .npz and .mat files have no attributes. These two become variables, and the rest one of JSON.
 _SCALARS = ("format_version", "seed")
 _REST = "metadata"
+# Names the variables and attributes that only hold the system of a file's estimates.
+_APART = "system_apart"
 
 
 def version_of(data: xr.Dataset) -> int:
@@ -36,6 +39,32 @@ def version_of(data: xr.Dataset) -> int:
         or any(np.isnan(x.values).any() for x in gaps)
     )
     return 2 if is_newer else 1
+
+
+def with_system_stored(data: xr.Dataset) -> xr.Dataset:
+    """Estimates with the system that made them as variables, unless it no longer fits them."""
+    if "A" in data or "system" not in data.encoding:
+        return data
+    try:
+        stored = with_system(data, data.encoding["system"]).drop_encoding()
+    except InputError:
+        return data
+    added = {*stored.variables, *stored.attrs} - {*data.variables, *data.attrs}
+    return stored.assign_attrs({_APART: " ".join(sorted(map(str, added)))})
+
+
+def with_system_apart(data: xr.Dataset) -> xr.Dataset:
+    """The inverse of `with_system_stored`."""
+    if not (added := str(data.attrs.pop(_APART, "")).split()):
+        return data
+    try:
+        system = system_of(data)
+    except InputError:
+        return data
+    data = data.drop_vars(added, errors="ignore")
+    data.attrs = {key: x for key, x in data.attrs.items() if key not in added}
+    data.encoding["system"] = system
+    return data
 
 
 def plain_attributes(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:

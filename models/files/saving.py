@@ -15,7 +15,7 @@ from ..dataset import with_system
 from ..support.errors import InputError
 from ..system import System
 from .atomic import atomic_path, require_writable
-from .metadata import metadata_variables, plain_attributes, version_of
+from .metadata import metadata_variables, plain_attributes, version_of, with_system_stored
 
 FORMATS = (".nc", ".npz", ".mat")
 _MATLAB_BYTES = 2**31
@@ -33,7 +33,7 @@ def save(data: xr.Dataset | System, path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"Cannot save a {type(data).__name__}. Give an xarray.Dataset or a System."
         )
-    data = _storable(data)
+    data = _storable(with_system_stored(data))
     if suffix == ".mat":
         check_output(path, max((x.nbytes for x in data.variables.values()), default=0))
     with atomic_path(path) as partial:

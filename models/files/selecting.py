@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..dataset import SYSTEM_VARIABLES
 from ..support.errors import InputError, require_memory
+from .metadata import with_system_stored
 from .values import RECEIVED, with_whole_slots
 
 _BASES = {"antenna": "basis", "subcarrier": "delay_basis"}
@@ -17,6 +18,7 @@ _BASES = {"antenna": "basis", "subcarrier": "delay_basis"}
 
 def select(data: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
     """The part that `choices` name for each axis, in memory. One subcarrier is a narrow band."""
+    data = with_system_stored(data).drop_encoding()
     places = {x: _places(x, text, data.sizes.get(x, 1)) for x, text in choices.items()}
     places = {x: kept for x, kept in places.items() if kept != [*range(data.sizes.get(x, 1))]}
     if any(axis in places and basis in data for axis, basis in _BASES.items()):

@@ -13,6 +13,7 @@ from samples import clean, version_2_samples, versioned_sample
 from systems import random_system
 
 from pilottrack import models
+from pilottrack.models.files.pieces import writing_in_pieces
 
 FIXTURES = Path(__file__).parent / "fixtures"
 every_format = pytest.mark.parametrize("suffix", [".nc", ".npz", ".mat"])
@@ -148,3 +149,20 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, suffix):
 def test_an_unknown_extension_is_refused(tmp_path):
     with pytest.raises(models.InputError, match=r"\.nc, \.npz, \.mat"):
         models.save(versioned_sample(), tmp_path / "data.csv")
+
+
+@every_format
+@pytest.mark.parametrize(("name", "version"), [("narrow", 1), ("wide", 2), ("cell", 2)])
+def test_estimates_keep_their_system_even_when_written_in_pieces(tmp_path, suffix, name, version):
+    data = ({"narrow": versioned_sample()} | version_2_samples())[name]
+    system, path = models.system_of(data), tmp_path / f"out{suffix}"
+    h_mean = data["h0"].expand_dims(slot=5, axis=int("run" in data.dims)).variable
+    frame = xr.Dataset(coords=data.coords, attrs={"tracker": "mine"})
+    frame.encoding["system"] = system
+    with writing_in_pieces(frame, path) as write:
+        write({"h_mean": h_mean}, {})
+    estimates = models.load(path)
+    xr.testing.assert_identical(estimates, frame.assign(h_mean=h_mean))
+    assert models.system_of(estimates) == system
+    if suffix == ".npz":
+        assert np.load(path)["format_version"] == version
