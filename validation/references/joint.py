@@ -99,15 +99,15 @@ class Joint(NamedTuple):
         S = np.einsum(
             "hsk,htk,gksatb->ghsatb", matrix, matrix.conj(), rows[:, :, :, :, slots], optimize=d > 1
         )
-        for row, slot in enumerate(slots):
-            state = jammed[:, row] if len(self.noise) > 1 else slice(None)
-            S[:, :, row, :, row] += self.noise[state, slot].swapaxes(0, 1)
+        noise = self.noise[jammed if len(self.noise) > 1 else jammed[:1], slots]
+        np.einsum("ghsasb->hsgab", S)[...] += noise
         S = S.reshape(G, H, n * d, n * d)
         with suppress(np.linalg.LinAlgError):
             root = np.linalg.cholesky(S)
             whiten = np.linalg.inv(root)
             cross = np.einsum("hsk,gksaub->ghsaukb", matrix, rows[:, :, :, :, targets])
-            gain = (whiten @ cross.reshape(G, H, n * d, U * K * d)) * visible
+            gain = whiten @ cross.reshape(G, H, n * d, U * K * d)
+            gain *= visible
             variance = np.einsum("gktata->tk", self.cov).real[targets]
             mse = variance - energy(gain.reshape(G, H, n * d, U, K, d), "ghsuka", "huk")
             pivots, before = (np.einsum("ghss->ghs", x).real for x in (root, S))
