@@ -31,6 +31,7 @@ OutlierNoise = Annotated[float | None, _flag("The variance that jamming adds.")]
 PhaseNoise = Annotated[
     float | None, _flag("A device's phase step, in radians a slot. inf is a fresh phase.", "0")
 ]
+Subcarriers = Annotated[int | None, _flag("Subcarriers, F.", "none")]
 Generative = Annotated[
     str | None,
     typer.Option(

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .files import Axes, MaxSize, Var, read_data
+from . import options
+from .files import Axes, Frequencies, Layout, MaxSize, Var, read_data
 from .options import Activity, Antennas, Json, Model, Noise, Rho, Seed, choose_system
 from .output import console, notify, print_json, progress_bar
 from .trackers import resolve_entry
@@ -45,11 +46,15 @@ def validate(
         Path | None,
         _flag("Write report.html and report.json here.", "--output", "-o", metavar="DIR"),
     ] = None,
+    smooth: options.Smooth = False,
+    lag: options.Lag = 0,
+    ahead: options.Ahead = 0,
     slots: Annotated[int | None, _flag("Slots to simulate, or the first of --data.")] = None,
     runs: Annotated[int | None, _flag("Runs to simulate, or the first of --data.")] = None,
     seed: Seed = 0,
     json: Json = False,
     model: Model = None,
+    generative: options.Generative = None,
     devices: Annotated[
         int | None, _flag("Devices on the pilot, K.", show_default="3", rich_help_panel="System")
     ] = None,
@@ -57,8 +62,15 @@ def validate(
     rho: Rho = None,
     activity: Activity = None,
     noise: Noise = None,
+    persistence: options.Persistence = None,
+    outliers: options.Outliers = None,
+    outlier_noise: options.OutlierNoise = None,
+    phase_noise: options.PhaseNoise = None,
+    subcarriers: options.Subcarriers = None,
     var: Var = None,
     axes: Axes = None,
+    layout: Layout = None,
+    frequencies: Frequencies = None,
     max_size: MaxSize = None,
 ) -> None:
     """Hold trackers against exact posteriors, and report the price of anarchy.
@@ -76,13 +88,33 @@ def validate(
     expected: Any = resolve_entry(expect) if expect and set(expect) & set(":(") else expect
     given = made = None
     if data is not None:
-        given = read_data(data, var, axes, max_size, needs=["y"], estimates=False)
+        given = read_data(
+            data,
+            var,
+            axes,
+            max_size,
+            layout=layout,
+            frequencies=frequencies,
+            needs=["y"],
+            estimates=False,
+        )
     if estimates is not None:
         made = read_data(estimates, var, axes, max_size, needs=["h_mean"], estimates=True)
     if data is None and model is None and devices is None:
         devices = DEFAULT_DEVICES
     system = choose_system(
-        given, model, devices=devices, antennas=antennas, rho=rho, activity=activity, noise=noise
+        given,
+        model,
+        devices=devices,
+        antennas=antennas,
+        rho=rho,
+        activity=activity,
+        noise=noise,
+        persistence=persistence,
+        outliers=outliers,
+        outlier_noise=outlier_noise,
+        phase_noise=phase_noise,
+        subcarriers=subcarriers,
     )
     with progress_bar("validating") as progress:
         report = validation.validate(
@@ -97,6 +129,10 @@ def validate(
             runs=runs,
             seed=seed,
             nuts=nuts,
+            smooth=smooth,
+            lag=lag,
+            ahead=ahead,
+            model=options.generative_model(generative),
             progress=progress,
         )
     if json:

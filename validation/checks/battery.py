@@ -122,7 +122,7 @@ class Battery:
         try:
             outputs = self.subject.quietly(data)
             if self.model is None:
-                wanted = witnessed(data, self.subject.coordinated)
+                wanted = witnessed(data, *self.subject.question)
             else:
                 wanted = {k: x for k, x in self.model.quietly(data).items() if k != "log_lik"}
         except InputError as error:

@@ -11,6 +11,7 @@ from .findings import TRUTH, Finding
 from .subjects import Subject
 
 _SLOTS = 24
+_PILOTS = ("y", "y_idle", "block")
 
 
 def past_change(subject: Subject, data: xr.Dataset, tolerance: float) -> list[Finding]:
@@ -23,7 +24,7 @@ def past_change(subject: Subject, data: xr.Dataset, tolerance: float) -> list[Fi
     # Each version is tracked twice, for a tracker that remembers the run before. The last three
     # are the data as they are.
     kept = slot < xr.DataArray([*np.repeat(cuts, 2), *[len(slot)] * 3], dims="run")
-    changed = {x: data[x].where(kept, -1.5 * data[x]) for x in ("y", "y_idle") if x in data}
+    changed = {x: data[x].where(kept, -1.5 * data[x]) for x in _PILOTS if x in data}
     if "q" in data:
         changed["q"] = data["q"].where(kept, 1 - data["q"])
     outputs = subject.quietly(data.assign(changed))

@@ -18,6 +18,8 @@ MEASURES = {
     "q_prob": "activity_distance",
     "log_lik": "evidence_distance",
 }
+# With the output that only some trackers give.
+OUTPUTS = MEASURES | {"outlier_prob": "outlier_distance"}
 
 
 def gaps(estimates: Arrays, reference: Arrays) -> Arrays:
@@ -31,6 +33,7 @@ def gaps(estimates: Arrays, reference: Arrays) -> Arrays:
     floor = _NARROWEST * squared_norm(reference["h_mean"]) + np.finfo(float).tiny ** 0.25
     variance = np.maximum(reference.get("h_mse", 0), floor)
     scales = {"h_mse": variance, "q_prob": 1, "log_lik": 1 + abs(reference.get("log_lik", 0))}
+    scales["outlier_prob"] = 1
     found = {"h_mean": np.sqrt(squared_norm(apart["h_mean"]) / variance)}
     return found | {name: abs(apart[name]) / x for name, x in scales.items() if name in apart}
 
@@ -45,7 +48,7 @@ def distances(found: Arrays, against: str, tolerance: float | None) -> list[Find
             judged = {"verdict": "pass", "limit": tolerance}
             if gap.max() > tolerance:
                 judged |= {"verdict": "fail", "remark": _first_beyond(gap, tolerance)}
-        findings.append(Finding(MEASURES[name], against, value, error, worst=gap.max(), **judged))
+        findings.append(Finding(OUTPUTS[name], against, value, error, worst=gap.max(), **judged))
     return findings
 
 

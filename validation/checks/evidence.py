@@ -45,7 +45,7 @@ def shortfall(
     reach, and that loses at most log(c) / 2 for each real coordinate of y.
     """
     y, seen = truth["y"], observed_slots(truth["y"])[..., None]
-    coordinates = y.shape[-1] * len(real_parts(y))
+    coordinates = y[0, 0].size * len(real_parts(y))
     allowed = np.log(max(error_ratio(estimates, rival, truth["h"]), 1)) / 2
     gain = (estimates["log_lik"] - rival["log_lik"])[..., None] / coordinates + allowed
     # Capping the gains would lower the mean, but capping the losses is safe, and steadies it.

@@ -64,13 +64,18 @@ def honesty(
     """Every figure that the estimates and the truth allow. If `expected`, each has a verdict."""
     statistics = []
     if "h" in truth:
-        gaussian = coordinated and structure_of(system) == "isotropic"
+        gaussian = coordinated and structure_of(system) == "isotropic" and is_gaussian(system)
         statistics += _of_channels(estimates, truth["h"], gaussian)
     if "q" in truth and "q_prob" in estimates and not coordinated:
         statistics += _of_activity(estimates["q_prob"], truth["q"], observed_slots(truth["y"]))
     # With unknown activity a doubt about labels can last for ever, so only runs are independent.
     units = Units(stretches(system, *truth["y"].shape[:2]) if coordinated else 1)
     return [_judged(x, units, tolerance, expected) for x in statistics if x.bottom.any()]
+
+
+def is_gaussian(system: System) -> bool:
+    """Whether the posterior given q is Gaussian, which makes `jc-kf` exact."""
+    return not {"outliers", "phase_noise"} & set(system.parts)
 
 
 def nees(estimates: Arrays, h: np.ndarray) -> Float[np.ndarray, "R T K"]:

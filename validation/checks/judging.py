@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...models import InputError, system_of
+from ...inference.smoothing.kinds import Kind
+from ...models import InputError
+from ...models.model import Generative
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import ratio_over_runs
-from ..references.enumeration import enumerate_posterior, enumeration_seconds, longest_enumerable
+from ..references.enumeration import enumerate_posterior
+from ..references.program import NotEnumerableError
+from ..references.sizes import enumeration_seconds, longest_enumerable, require_enumerable
 from . import distance, honesty, scores
 from .distance import MATCHING
 from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding, squared_norm
 from .sampled import Sampled, against_sampler
 from .scrutiny import Scrutiny
-from .subjects import Subject, arrays_of
+from .subjects import Question, Subject, arrays_of
+from .truth import Truth
 from .witnessed import disagreement
 
+FILTERED = Question(False, Kind())
 # The default tolerance on a figure of honesty, beyond chance.
 HONEST = 0.01
 # Where no verdict needs the exact posterior: the most spent on all slots, or else on the first.
@@ -29,41 +34,71 @@ _ALL_SECONDS, _FIRST_SECONDS = 15.0, 1.0
 class Judge:
     """Holds the truth and the references of one data set, and collects notes for the reader."""
 
-    def __init__(self, data: xr.Dataset, tolerance: float | None, seed: int = 0) -> None:
-        self.data, self.system, self.tolerance = data, system_of(data), tolerance
+    def __init__(
+        self,
+        data: xr.Dataset,
+        tolerance: float | None,
+        seed: int = 0,
+        model: Generative | None = None,
+    ) -> None:
+        self.source, self.data, self.tolerance = Truth(data, model), data, tolerance
+        self.system, self.truth, self.model = self.source.system, self.source.arrays, model
         self.seed, self.matching = seed, MATCHING if tolerance is None else tolerance
-        self.truth = arrays_of(data, "y", "h", "q")
         self.notes: list[str] = []
-        # The exact posteriors, by whether they are given q.
-        self.exact: dict[bool, Arrays] = {}
+        self.exact: dict[Question, Arrays] = {}
+        # Why a posterior cannot be enumerated at any size, so that NUTS must stand in.
+        self.obstacles: dict[Question, str] = {}
         # How far enumeration is from the witness, once it has been used.
         self.witness: float | None = None
-        self.samples: list[Sampled] = []
-        self.coordinated = None
+        self.samples: dict[Question, list[Sampled]] = {}
+        self._scrutinies: dict[Kind, Scrutiny] = {}
+        # The filter that is told q, and the rest of the hidden state if the data hold it.
+        self.coordinated, self.is_exact = None, False
         if "q" in data:
-            self.coordinated = Subject("jc-kf", "jc-kf", {}, True).outputs(data)
-            self._note_misfit(self.coordinated)
+            hidden = {"outlier": self.system.outliers, "phase": self.system.phase_noise.any()}
+            self.is_exact = model is None and all(x in data for x, on in hidden.items() if on)
+            options = {} if self.source.gaussian else {"genie": self.is_exact}
+            told = Subject("jc-kf", "jc-kf", options, True)
+            self.coordinated = told.outputs(data) if self.is_exact else told.quietly(data)
+            self._note_misfit(self.source.scored(self.coordinated))
 
-    def enumerate(self, given_q: bool, every_slot: bool, progress: Progress | None) -> None:
-        """A filter is causal, so the first slots of long data have an exact answer too."""
+    def enumerate(self, question: Question, every_slot: bool, progress: Progress | None) -> None:
+        """Unless they smooth, the first slots of long data have an exact answer too."""
+        (given_q, kind), name = question, f"The exact posterior{question.suffix}"
+        runs, slots = self.data.sizes.get("run", 1), self.data.sizes["slot"]
+        shared: dict[str, Any] = {"given_q": given_q, "model": self.model}
+        count = slots
+        if (
+            not every_slot
+            and enumeration_seconds(self.system, slots, runs, **shared) > _ALL_SECONDS
+        ):
+            count = longest_enumerable(self.system, slots, runs, _FIRST_SECONDS, **shared)
+        rows = count if count == slots else 0 if kind.smooth else count - kind.lag
+        try:
+            if rows <= 0:
+                require_enumerable(self.system, 1, runs, **shared)
+            else:
+                first = self.data.isel(slot=slice(count))
+                exact = enumerate_posterior(first, progress=progress, **shared, **kind.options)
+                return self._keep(question, exact.isel(slot=slice(rows)), every_slot)
+        except InputError as refusal:
+            if isinstance(refusal, NotEnumerableError) or self.model is not None:
+                self.obstacles[question] = str(refusal).split(". ")[0]
+                return None
+            if rows > 0:
+                raise
+        self.notes.append(f"{name} is too large to enumerate{', even for one slot' * (not count)}.")
+
+    def _keep(self, question: Question, exact: xr.Dataset, every_slot: bool) -> None:
         if self.witness is None:
             self.witness = disagreement(self.system)
-        runs, slots = self.truth["y"].shape[:2]
-        count = slots
-        seconds = enumeration_seconds(self.system, slots, runs, given_q=given_q)
-        if not every_slot and seconds > _ALL_SECONDS:
-            count = longest_enumerable(self.system, slots, runs, _FIRST_SECONDS, given_q=given_q)
-        name = "The exact posterior" + " given q" * given_q
-        if count == 0:
-            self.notes.append(f"{name} is too large to enumerate, even for one slot.")
-            return
-        if count < slots:
-            self.notes.append(f"{name}, and distances from it, cover slots 1 to {count} only.")
-        first = self.data.isel(slot=slice(count))
-        exact = enumerate_posterior(first, given_q=given_q, progress=progress)
-        self.exact[given_q] = arrays_of(exact, *distance.MEASURES)
-        self.exact[given_q]["price"] = exact["price"].values.reshape(runs, count, -1)
-        if every_slot and not given_q and (exact["price"] <= MATCHING**2 * exact["h_mse"]).all():
+        if (rows := exact.sizes["slot"]) < self.data.sizes["slot"]:
+            name = f"The exact posterior{question.suffix}"
+            self.notes.append(f"{name}, and distances from it, cover slots 1 to {rows} only.")
+        self.exact[question] = arrays_of(exact, *distance.OUTPUTS)
+        self.exact[question]["price"] = exact["price"].values.reshape(-1, rows, self.system.devices)
+        certain = (exact["price"] <= MATCHING**2 * exact["h_mse"]).all()
+        if every_slot and not question.given_q and certain:
             self.notes.append(
                 "These pilots leave no doubt about q, so a tracker that only picks the likeliest "
                 "pattern is exact too. More runs, more noise or fewer antennas test more."
@@ -78,7 +113,7 @@ class Judge:
             # What an approximation calls its evidence is a matter of convention.
             wanted = {name: x for name, x in expect[1].items() if name != "log_lik"}
             findings += distance.distances(distance.gaps(estimates, wanted), expect[0], matching)
-        if exact := self.exact.get(subject.coordinated):
+        if exact := self.exact.get(subject.question):
             against, gaps = (
                 GIVEN_Q if subject.coordinated else ENUMERATION,
                 distance.gaps(estimates, exact),
@@ -87,8 +122,10 @@ class Judge:
             findings += distance.excess_error(estimates, exact, against)
             curves["distance"] = distance.distance_by_slot(gaps)
             self._note_use_of_q(subject, estimates, gaps["h_mean"].max())
-        if expect == "exact" and not subject.coordinated:
-            findings += [x for run in self.samples for x in against_sampler(estimates, run)]
+        if expect == "exact" or subject.question in self.obstacles:
+            for run in self.samples.get(subject.question, ()):
+                findings += against_sampler(estimates, run, judged=expect == "exact")
+        estimates = self.source.scored(estimates)
 
         if expect == "honest" and "h_mse" not in estimates:
             raise InputError(
@@ -104,9 +141,10 @@ class Judge:
             expected=expect == "honest",
         )
         if expect == "honest":
-            findings += self._scrutiny.findings(subject, estimates, tolerance)
+            findings += self._scrutiny(subject.kind).findings(subject, estimates, tolerance)
         if (h := self.truth.get("h")) is not None:
-            findings += scores.errors(estimates, h, self.coordinated)
+            told = self.coordinated and self.source.scored(self.coordinated)
+            findings += scores.errors(estimates, h, told)
             findings += scores.lost_and_swapped(estimates, h)
             curves["error"] = scores.error_by_slot(estimates, h)
             if "h_mse" in estimates:
@@ -118,14 +156,14 @@ class Judge:
 
     def price(self) -> dict[str, Any] | None:
         """The price of anarchy at the last enumerated slot, over the coordinated MMSE."""
-        if not (exact := self.exact.get(False)):
+        if not (exact := self.exact.get(FILTERED)):
             return None
         slot = exact["price"].shape[1]
         price, total = (exact[name][:, -1].sum(axis=-1) for name in ("price", "h_mse"))
         if not np.any(total > price):
             return None
         found = {"slot": slot, **ratio_over_runs(price, total - price)._asdict()}
-        if self.coordinated is not None and "h" in self.truth:
+        if self.coordinated and self.is_exact and "h" in self.truth and not self.source.has_gaps:
             blind, told = (
                 squared_norm(x["h_mean"][:, slot - 1] - self.truth["h"][:, slot - 1]).sum(axis=-1)
                 for x in (exact, self.coordinated)
@@ -133,18 +171,19 @@ class Judge:
             found["empirical"], found["empirical_error"] = ratio_over_runs(blind - told, told)
         return found
 
-    @cached_property
-    def _scrutiny(self) -> Scrutiny:
-        return Scrutiny(self.data, self.coordinated, self.seed, self.notes)
+    def _scrutiny(self, kind: Kind) -> Scrutiny:
+        if kind not in self._scrutinies:
+            self._scrutinies[kind] = Scrutiny(self.source, kind, self.seed, self.notes)
+        return self._scrutinies[kind]
 
     def _note_misfit(self, coordinated: Arrays) -> None:
-        if "h" not in self.truth:
+        if "h" not in self.truth or not self.is_exact:
             return
         nees, *_ = honesty.honesty(
             coordinated, self.truth, self.system, coordinated=True, tolerance=HONEST, expected=True
         )
         # Too few runs for a test can still show what even one slot of one device could not.
-        if nees.verdict == "fail" or nees.value > 1 + 6 * np.sqrt(2 / self.system.antennas):
+        if nees.verdict == "fail" or nees.value > 1 + 6 * np.sqrt(2 / self.system.width):
             self.notes.append(
                 f"The system does not fit these data: even the exact posterior given q errs "
                 f"{nees.value:.3g} times as much as it reports. Distances still hold. Honesty, "

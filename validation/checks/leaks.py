@@ -50,16 +50,27 @@ def foresight(
     return findings + screened("variance_foresight", weight * surprise, surprise**2)
 
 
-def next_noise(estimates: Arrays, truth: Arrays, told: Arrays, tolerance: float) -> list[Finding]:
+def next_noise(
+    estimates: Arrays,
+    truth: Arrays,
+    told: Arrays,
+    pilots: np.ndarray | None,
+    lag: int,
+    tolerance: float,
+) -> list[Finding]:
     """The correlation of each device's estimate with the receiver's noise in the next slot.
 
     Nothing causal knows that noise, whatever the channels do, so each slot is a unit of its own.
+    With a `lag` it is the first slot beyond that. `pilots` are the devices' own, in a cell.
     """
-    h, y, q = (truth[name][:, 1:] for name in ("h", "y", "q"))
-    noise = np.nan_to_num(y - np.einsum("rtk,rtkm->rtm", q, h))[:, :, None]
+    h, y, q = (truth[name][:, lag + 1 :] for name in ("h", "y", "q"))
+    if pilots is None:
+        noise = np.nan_to_num(y - np.einsum("rtk,rtkm->rtm", q, h))[:, :, None]
+    else:
+        noise = (np.nan_to_num(y - (q[..., None] * h).mT @ pilots.T) @ pilots.conj()).mT
     power = squared_norm(noise) * q
-    departure = (estimates["h_mean"] - told["h_mean"])[:, :-1]
-    size = np.sum(q * squared_norm(truth["h"] - told["h_mean"])[:, :-1], axis=(0, 1))
+    departure = (estimates["h_mean"] - told["h_mean"])[:, : -lag - 1]
+    size = np.sum(q * squared_norm(truth["h"] - told["h_mean"])[:, : -lag - 1], axis=(0, 1))
     scale = np.sqrt(np.divide(power.sum(axis=(0, 1)), size, out=0 * size, where=size > 0))
     along = np.vecdot(departure, noise) * q * scale
     columns = [(x.sum(axis=-1, keepdims=True), x) for x in (*real_parts(along), power)]

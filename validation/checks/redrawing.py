@@ -30,6 +30,8 @@ def given_pilots(data: xr.Dataset, seed: int) -> Int[np.ndarray, "R T K"]:
     """
     data, system = starting_point(data, coordinated=True)
     model, (h0, y, q) = to_blocks(system), arrays_of(data, "h0", "y", "q").values()
+    if model.outliers is not None:
+        q = np.concatenate([q, arrays_of(data, "outlier")["outlier"][..., None]], axis=-1)
     runs, slots = y.shape[:2]
     batch = int(np.clip(_BATCH_BYTES // chain_bytes(model, slots), 1, 8))
 
@@ -41,7 +43,14 @@ def given_pilots(data: xr.Dataset, seed: int) -> Int[np.ndarray, "R T K"]:
         signals = (x[rows].astype(model.dtype) for x in (h0, y))
         return np.asarray(_sweeps(model, *signals, q[rows].astype(float), keys, slots).q)
 
-    return np.concatenate(in_parallel(redraw, range(0, runs, batch)))[:runs].astype(np.int8)
+    states = np.concatenate(in_parallel(redraw, range(0, runs, batch)))
+    return states[:runs, :, : system.devices].astype(np.int8)
+
+
+def can_sweep(data: xr.Dataset, system: System) -> bool:
+    """Whether `given_pilots` takes these data, which must hold the whole discrete state."""
+    whole = not system.phase_noise.any() and (not system.outliers or "outlier" in data)
+    return whole and (system.pilots is None or system.devices <= MOST_DEVICES)
 
 
 def given_channels(truth: Arrays, system: System, seed: int) -> Int[np.ndarray, "R T K"]:

@@ -70,7 +70,8 @@ class Report:
         sizes = [counted(about[x], x[:-1]) for x in tables.SIZES]
         origin = f"simulated with seed {about['seed']}" if about["data"] == "simulated" else "given"
         field = "complex" if about["complex"] else "real"
-        return f"{', '.join(sizes)}; {field}-valued, {origin}."
+        model = f", under the model {about['model']}" * bool(about.get("model"))
+        return f"{', '.join(sizes)}; {field}-valued, {origin}{model}."
 
     @property
     def conclusion(self) -> str:
@@ -82,12 +83,17 @@ class Report:
         expect = self.about["expect"] or "exact"
         claim = expect if expect in ("exact", "honest") else f"equal to {expect}"
         names = [name for name, found in self.findings.items() if overall(found) == self.verdict]
-        who = " and ".join(names)
+        kinds = self.about.get("kinds", {})
+        who = " and ".join(f"{x} ({kinds[x]['kind']})" if x in kinds else x for x in names)
         verb = "are" if len(names) > 1 or names == ["estimates"] else "is"
         if self.verdict == "pass":
             return f"PASS: {who} {verb} {claim} on these data."
         if self.verdict == "fail":
             return f"FAIL: {who} {verb} not {claim}."
+        if self.samplers and self.witness is None:
+            return (
+                f"INCONCLUSIVE: NUTS did not converge, so it cannot show that {who} {verb} {claim}."
+            )
         if self.samplers:
             return (
                 f"INCONCLUSIVE: {who} {verb} equal to enumeration, but NUTS could not confirm it."
@@ -110,10 +116,9 @@ class Report:
             )
         for name, diagnosis in self.samplers.items():
             found = [x for each in self.findings.values() for x in each if x.against == name]
-            worst = (
-                f"largest gap {max(x.worst for x in found):.1f} MCSE (limit {found[0].limit:.1f})"
-            )
-            trusted = overall(found) != "inconclusive"
+            gap, limit = max(((x.worst, x.limit) for x in found), default=(0, 0))
+            worst = f"largest gap {gap:.1f} MCSE (limit {limit:.1f})"
+            trusted = overall(found) in ("pass", "fail")
             lines.append(f"{name}: {diagnosis}{f', {worst}' * trusted}.")
         if self.survey:
             lines += [

@@ -13,12 +13,15 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from ...models.model import Generative
 from ...models.support.draws import diagnose
 from ...models.support.parallel import Progress
 from ..references.enumeration import enumerate_histories
 from ..references.nuts import sample_posterior
+from ..references.reference import sampled_moments
 from .distance import MEASURES, gaps
 from .findings import Arrays, Finding, Verdict, squared_norm
+from .subjects import Question, arrays_of
 
 _DRAWS = (1000, 4000)
 # Chains that disagree more than this sit in different modes, and more draws would not help.
@@ -38,6 +41,12 @@ class Sampled(NamedTuple):
     unseen: Arrays
     trusted: bool
     diagnosis: str
+    # Words for what the posterior is given, if not just the pilots.
+    suffix: str = ""
+
+    @property
+    def name(self) -> str:
+        return f"NUTS{self.suffix}, run {self.run}"
 
 
 def sample_run(data: xr.Dataset, run: int, seed: int, progress: Progress | None = None) -> Sampled:
@@ -49,10 +58,38 @@ def sample_run(data: xr.Dataset, run: int, seed: int, progress: Progress | None 
     return summarise(draws.posterior, enumerate_histories(alone), run)
 
 
+def sample_alone(
+    data: xr.Dataset, run: int, seed: int, question: Question, model: Generative | None
+) -> Sampled:
+    """NUTS where nothing can be enumerated, so that only its own diagnostics vouch for it."""
+    alone, (given_q, kind) = data.isel(run=run, missing_dims="ignore"), question
+    found = sampled_moments(alone, model=model, given_q=given_q, seed=seed + run, **kind.options)
+    names = ("h_mean", "h_mse", "q_prob")
+    spread = xr.Dataset({name: found[f"{name}_error"] for name in names})
+    moments, errors = (
+        {k: x[0, -1] for k, x in arrays_of(of, *names).items()} for of in (found, spread)
+    )
+    parts = 1 + np.iscomplexobj(moments["h_mean"])
+    for figures in (moments, errors):
+        figures["h_mean"] = _split(figures["h_mean"], parts)
+    errors = {name: x + 1e-9 * abs(moments[name]) + 1e-100 for name, x in errors.items()}
+    converged, unseen = bool(found["converged"]), dict.fromkeys(names, np.zeros(()))
+    diagnosis = _diagnosis(
+        {x: found[x].item() for x in ("r_hat", "ess", "divergences", "converged")}
+    )
+    return Sampled(run, moments, errors, unseen, converged, diagnosis, question.suffix)
+
+
+def _diagnosis(figures: Any) -> str:
+    diverging = f", {figures['divergences']} divergences" * bool(figures["divergences"])
+    doubt = ", not converged" * (not figures["converged"])
+    return f"R-hat {figures['r_hat']:.3f}, ESS {figures['ess']:.0f}{diverging}{doubt}"
+
+
 def summarise(posterior: Any, mixture: xr.Dataset, run: int) -> Sampled:
     """The moments of the draws in `posterior`, and whether they can be trusted."""
     parts = [posterior[x].values[:, :, -1] for x in ("h", "h_real", "h_imag") if x in posterior]
-    h, attrs = np.stack(parts, axis=-1), posterior.attrs
+    h, attrs = np.stack([x.reshape(*x.shape[:3], -1) for x in parts], axis=-1), posterior.attrs
     spread = (h - h.mean(axis=(0, 1))) ** 2
     terms = {
         "h_mean": h,
@@ -77,18 +114,14 @@ def summarise(posterior: Any, mixture: xr.Dataset, run: int) -> Sampled:
         unseen["q_prob"] = np.zeros_like(p)
     missed = any(np.any(unseen[name] > _MOST_UNSEEN * errors[name]) for name in terms)
 
-    diagnosis = f"R-hat {attrs['r_hat']:.3f}, ESS {attrs['ess']:.0f}"
-    if diverging := attrs["divergences"]:
-        diagnosis += f", {diverging} divergences"
-    if not attrs["converged"]:
-        diagnosis += ", not converged"
-    elif missed:
+    diagnosis = _diagnosis(attrs)
+    if missed and attrs["converged"]:
         diagnosis += f", but the chains missed {100 * probability[~visited].sum():.2g}% of the mass"
     return Sampled(run, moments, errors, unseen, bool(attrs["converged"]) and not missed, diagnosis)
 
 
-def against_sampler(estimates: Arrays, sampled: Sampled) -> list[Finding]:
-    """Distances as against any reference. The verdicts count Monte Carlo standard errors."""
+def against_sampler(estimates: Arrays, sampled: Sampled, judged: bool = True) -> list[Finding]:
+    """Distances as against any reference. If `judged`, verdicts count Monte Carlo standard errors."""
     last = {k: estimates[k][sampled.run, -1] for k in sampled.moments if k in estimates}
     parts = sampled.moments["h_mean"].shape[-1]
     reference = sampled.moments | {"h_mean": sampled.moments["h_mean"] @ np.array([1, 1j])[:parts]}
@@ -103,9 +136,9 @@ def against_sampler(estimates: Arrays, sampled: Sampled) -> list[Finding]:
         findings.append(
             Finding(
                 MEASURES[name],
-                f"NUTS, run {sampled.run}",
+                sampled.name,
                 np.sqrt(np.mean(gap**2)),
-                verdict=verdict if sampled.trusted else "inconclusive",
+                verdict=(verdict if sampled.trusted else "inconclusive") if judged else None,
                 worst=worst,
                 limit=limit,
             )
@@ -119,6 +152,7 @@ def _split(h: np.ndarray, parts: int) -> np.ndarray:
 
 def _moments(mixture: xr.Dataset, weights: np.ndarray) -> Arrays:
     weights, means = weights / (weights.sum() or 1), mixture["h_mean"].values
+    means = means.reshape(*means.shape[:2], -1)
     mean = np.tensordot(weights, means, axes=1)
     return {
         "h_mean": _split(mean, 1 + np.iscomplexobj(mean)),

@@ -5,60 +5,65 @@ from __future__ import annotations
 import dataclasses
 from functools import cached_property
 
-import numpy as np
 import xarray as xr
 
-from ...models import system_of
-from ...models.dataset import AXES
+from ...inference.smoothing.kinds import Kind
 from . import evidence, honesty, leaks, redrawing
 from .causality import past_change
 from .distance import MATCHING
 from .findings import Arrays, Finding
 from .parts import in_parts
 from .screens import Units
-from .subjects import Subject, arrays_of
+from .subjects import Subject
+from .truth import Truth
 
 _OR_MISFIT = " Or else the tracker knows these data better than the system does."
 
 
 class Scrutiny:
-    """For one data set that holds h. Each reference is computed once, when it is first needed."""
+    """For one data set that holds h, and one kind of estimate, which its references share."""
 
-    def __init__(self, data: xr.Dataset, told: Arrays | None, seed: int, notes: list[str]) -> None:
-        self.data, self.system, self.seed = data, system_of(data), seed
-        self.truth = arrays_of(data, "y", "h", "q")
-        h = self.truth["h"]
+    def __init__(self, source: Truth, kind: Kind, seed: int, notes: list[str]) -> None:
+        self.source, self.kind, self.seed = source, kind, seed
+        self.data, self.system, self.truth = source.data, source.system, dict(source.arrays)
+        h, ours = self.truth["h"], source.model is None
         self.pooled = len(h) > 1 and bool((h[1:] == h[0]).all())
-        few = self.system.devices <= redrawing.MOST_DEVICES
-        if told is None and few and not redrawing.has_memory(self.system):
-            self.truth["q"] = redrawing.given_channels(self.truth, self.system, seed)
-            self.data = self._with(self.truth["q"])
-            told = _tracked(self.data, "jc-kf")
-        self.told = told
-        # Whether jc-kf is the exact posterior given q.
-        self.gaussian = not {"outliers", "phase_noise"} & set(self.system.parts)
-        self.can_redraw = few or not self.system.parts
+        small = self.system.devices <= redrawing.MOST_DEVICES and self.system.pilots is None
+        by_channels = ours and small and not source.has_gaps
+        if "q" not in self.data and by_channels and not redrawing.has_memory(self.system):
+            q = self.truth["q"] = redrawing.given_channels(self.truth, self.system, seed)
+            runs = ("run",) * ("run" in self.data.dims)
+            self.data = self.data.assign(q=((*runs, "slot", "device"), q if runs else q[0]))
+            self.source = Truth(self.data)
+        self.told = self.source.tracked("jc-kf", kind) if ours and "q" in self.data else None
+        self.gaussian = source.gaussian
+        self.can_redraw = by_channels or redrawing.can_sweep(self.data, self.system)
         possible = {
-            "use of later pilots": told,
-            "use of q": told and self.can_redraw,
-            "use of the true channels": told and self.gaussian,
-            "a log_lik that is too high": told and self.gaussian,
+            "use of later pilots": self.told or kind.smooth,
+            "use of q": self.told and self.can_redraw,
+            "use of the true channels": self.told and self.gaussian,
+            "a log_lik that is too high": self.told and self.gaussian,
         }
         if untested := [name for name, can in possible.items() if not can]:
-            reason = "without q" if told is None else f"with {' and '.join(self.system.parts)}"
-            notes.append(f"Not tested {reason}: {', '.join(untested)}.")
+            reason = f"with {' and '.join(self.system.parts)}" if self.told else "without q"
+            notes.append(
+                f"Not tested {reason if ours else 'under your model'}: {', '.join(untested)}."
+            )
 
     def findings(self, subject: Subject, estimates: Arrays, tolerance: float) -> list[Finding]:
+        """`estimates` are those of the slots that are scored."""
         truth, told, coordinated = self.truth, self.told, subject.coordinated
         units = self._units(stretches=coordinated or self.pooled)
         found = in_parts(estimates, truth, units, coordinated=coordinated, tolerance=tolerance)
-        if not isinstance(subject.source, str | xr.Dataset):
+        if not isinstance(subject.source, str | xr.Dataset) and not self.kind.looks_back:
             found += past_change(subject, self.data, MATCHING)
         of_system = []
         # These rest on the error of jc-kf, which is soon forgotten whatever the tracker does.
         brief = self._units(stretches=True)
         if told is not None:
-            of_system += leaks.next_noise(estimates, truth, told, tolerance)
+            if not self.kind.smooth and self.kind.lag + 1 < truth["y"].shape[1]:
+                link = self.system.blocks.pilots, self.kind.lag
+                of_system += leaks.next_noise(estimates, truth, told, *link, tolerance)  # pyright: ignore
             if not coordinated and self.can_redraw:
                 twin = self._twin
                 of_system += leaks.use_of_q(estimates, truth["y"], told, twin, brief, tolerance)
@@ -66,7 +71,7 @@ class Scrutiny:
             of_system += leaks.foresight(estimates, truth["h"], told, brief, tolerance)
             if "log_lik" in estimates:
                 of_system += evidence.excess(estimates, truth["y"], told, tolerance)
-        if "log_lik" in estimates:
+        if "log_lik" in estimates and self.source.model is None:
             as_good = told and evidence.error_ratio(estimates, told, truth["h"]) < 1 + tolerance
             rival = told if told and coordinated and as_good else self._linear
             found += evidence.shortfall(estimates, truth, rival, units, tolerance)
@@ -75,19 +80,15 @@ class Scrutiny:
     @cached_property
     def _twin(self) -> Arrays:
         # Given the channels too, q moves less, so that draw serves only where a sweep cannot.
-        if self.system.parts:
-            q = redrawing.given_channels(self.truth, self.system, self.seed + 1)
-        else:
+        if redrawing.can_sweep(self.data, self.system):
             q = redrawing.given_pilots(self.data, self.seed)
-        return _tracked(self._with(q), "jc-kf")
+        else:
+            q = redrawing.given_channels(self.truth, self.system, self.seed + 1)
+        return self.source.tracked("jc-kf", self.kind, q)
 
     @cached_property
     def _linear(self) -> Arrays:
-        return _tracked(self.data, "lmmse")
-
-    def _with(self, q: np.ndarray) -> xr.Dataset:
-        axes = AXES["q"]
-        return self.data.assign(q=(("run", *axes), q) if "run" in self.data.dims else (axes, q[0]))
+        return self.source.tracked("lmmse", self.kind)
 
     def _units(self, stretches: bool) -> Units:
         runs, slots = self.truth["y"].shape[:2]
@@ -105,7 +106,3 @@ class Scrutiny:
             return finding
         cause = finding.cause + _OR_MISFIT
         return dataclasses.replace(finding, verdict="inconclusive", cause=cause)
-
-
-def _tracked(data: xr.Dataset, name: str) -> Arrays:
-    return Subject(name, name, {}, name == "jc-kf").quietly(data)

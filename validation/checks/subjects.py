@@ -5,21 +5,24 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ...inference import TRACKERS, track
-from ...inference.running.driver import prepare
-from ...models import InputError, System, paper_system, simulate, system_of, with_system
-from ...models.dataset import AXES, first
+from ...inference.running.jobs import prepare
+from ...inference.smoothing.kinds import KIND_OPTIONS, Kind
+from ...models import InputError, System, paper_system, simulate, with_system
+from ...models.acquisition import link_system
+from ...models.dataset import axes_of, first, pilots_name
+from ...models.model import Generative
 from ...models.support.errors import require_count, suggestion
 from ...models.support.parallel import Progress
 from ..references.enumeration import enumeration_seconds
 from ..references.joint import with_runs
 from ..studies.study import labelled
-from .distance import MEASURES
+from .distance import OUTPUTS
 from .findings import Arrays
 from .forms import declared_forms
 
@@ -28,8 +31,22 @@ DEFAULT_DEVICES = 3
 # Our other trackers keep the paper's formulas, and say that they ignore outliers.
 _USE_OUTLIERS = ("optimal", "particle", "auto")
 _DEFAULT_BITS = 12
+# A user's model is traced for every history, which is slower.
+_USERS_MODEL_BITS = 9
 _DEFAULT_SECONDS = 3.0
 _LONG_SLOTS, _LONG_RUNS = 100, 40
+
+
+class Question(NamedTuple):
+    """What a posterior is given: q or not, and which pilots."""
+
+    given_q: bool
+    kind: Kind
+
+    @property
+    def suffix(self) -> str:
+        """Its words, after the name of a reference."""
+        return " given q" * self.given_q + f" ({self.kind.name})" * bool(self.kind.options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +59,11 @@ class Subject:
     coordinated: bool
     # The forms of system that a tracker says it supports, or None if it does not say.
     supports: tuple[str, ...] | None = None
+    kind: Kind = dataclasses.field(default_factory=Kind)
+
+    @property
+    def question(self) -> Question:
+        return Question(self.coordinated, self.kind)
 
     @property
     def takes_a_system(self) -> bool:
@@ -49,7 +71,8 @@ class Subject:
         return isinstance(self.source, str) or callable(self.source)
 
     def is_ours(self, *names: str) -> bool:
-        return isinstance(self.source, str) and self.source in names and not self.options
+        plain = self.options.keys() <= {*KIND_OPTIONS, "coordinated"}
+        return isinstance(self.source, str) and self.source in names and plain
 
     def outputs(self, data: xr.Dataset, progress: Progress | None = None) -> Arrays:
         estimates = self.source
@@ -57,7 +80,7 @@ class Subject:
             # One warning of a misfit is enough, and only an exact tracker's can be believed.
             options: Any = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
             estimates = track(data, self.source, progress=progress, **{**options, **self.options})
-        return arrays_of(estimates, *MEASURES)
+        return arrays_of(estimates, *OUTPUTS)
 
     def quietly(self, data: xr.Dataset) -> Arrays:
         """The outputs, on data of our own making, about which a warning would only puzzle."""
@@ -67,7 +90,9 @@ class Subject:
 
 
 def arrays_of(data: xr.Dataset, *names: str) -> Arrays:
-    return {name: with_runs(data, name) for name in names if name in data}
+    """Those variables that `data` hold. A cell's block goes by the name y."""
+    stored = {name: pilots_name(data) if name == "y" else name for name in names}
+    return {name: with_runs(data, x) for name, x in stored.items() if x in data}
 
 
 def choose_data(
@@ -78,6 +103,7 @@ def choose_data(
     seed: int,
     *,
     enumerable: bool,
+    model: Generative | None = None,
 ) -> xr.Dataset:
     """The first `slots` and `runs` of `data`, carrying `system`; or else simulated data.
 
@@ -87,44 +113,62 @@ def choose_data(
     if data is None:
         system = system or paper_system(DEFAULT_DEVICES)
         if slots is None:
-            slots = max(_DEFAULT_BITS // system.devices, 1) if enumerable else _LONG_SLOTS
+            bits = _DEFAULT_BITS if model is None else _USERS_MODEL_BITS
+            each = system.devices + bool(system.outliers)
+            slots = max(bits // each, 1) if enumerable else _LONG_SLOTS
             slots = min(slots, system.horizon or slots)
         if runs is None:
-            seconds = enumeration_seconds(system, require_count("slots", slots), 200)
+            seconds = enumeration_seconds(system, require_count("slots", slots), 200, model=model)
             fitting = int(min(max(200 * _DEFAULT_SECONDS / seconds, 10), 200))
             runs = fitting if enumerable and seconds < float("inf") else _LONG_RUNS
-        return simulate(system, slots, runs, seed)
-    if not isinstance(data, xr.Dataset) or "y" not in data:
+        return simulate(system, slots, runs, seed, model=model)
+    if not isinstance(data, xr.Dataset) or pilots_name(data) not in data:
         raise InputError("data must be a data set that holds y. Give a tracker as trackers=.")
     data = first(data, slots, runs)
-    return with_system(data, system_of(data, system))
+    if "q" in data and data["q"].isnull().any():
+        warnings.warn("q is not known in every slot, so it is left out.", stacklevel=3)
+        data = data.drop_vars("q")
+    return with_system(data, link_system(data, system))
 
 
-def tracker_subjects(data: xr.Dataset, trackers: Any) -> list[Subject]:
+def tracker_subjects(data: xr.Dataset, trackers: Any, kind: Kind) -> list[Subject]:
     """Each tracker is built once here, so that one that cannot run is refused at once."""
     subjects = []
     for label, (tracker, options) in labelled(trackers).items():
-        built = prepare(data, tracker, **options).tracker
+        options = kind.options | options
+        job = prepare(data, tracker, **options)
+        built = job.tracker
         said = "all" if isinstance(tracker, str) else built.supports
         supports = None if said is None else tuple(declared_forms(said))
         if supports and isinstance(tracker, str) and tracker not in _USE_OUTLIERS:
             supports = tuple(x for x in supports if x != "outliers")
-        subjects.append(Subject(label, tracker, options, "q" in built.needs, supports))
+        subjects.append(Subject(label, tracker, options, "q" in built.needs, supports, job.kind))
     return subjects
 
 
-def expected_subject(data: xr.Dataset, expect: Any) -> Subject | None:
+def expected_subject(data: xr.Dataset, expect: Any, kind: Kind) -> Subject | None:
     """The tracker that `expect` names, if it names one."""
     if expect is None or expect in ("exact", "honest"):
         return None
     if isinstance(expect, str) and expect not in TRACKERS:
         known = ("exact", "honest", *TRACKERS)
         raise InputError(f"Unknown expectation {expect!r}. {suggestion(expect, known)}")
-    return tracker_subjects(data, [expect])[0]
+    return tracker_subjects(data, [expect], kind)[0]
+
+
+def kind_of(estimates: xr.Dataset | None, asked: Kind) -> Kind:
+    """The kind that was asked for, or else the one that the estimates record."""
+    recorded = Kind.recorded(getattr(estimates, "attrs", {}))
+    if asked.options and recorded.options and asked != recorded:
+        raise InputError(
+            f"The estimates record {recorded.options}, but {asked.options} was asked for. "
+            "Leave out --smooth, --lag and --ahead."
+        )
+    return asked if asked.options else recorded
 
 
 def estimates_subject(
-    estimates: xr.Dataset, data: xr.Dataset, uncut: Mapping[Any, int], coordinated: bool
+    estimates: xr.Dataset, data: xr.Dataset, uncut: Mapping[Any, int], coordinated: bool, kind: Kind
 ) -> Subject:
     """Estimates of `data`, or of the data of sizes `uncut` from which it was cut."""
     if not isinstance(estimates, xr.Dataset) or "h_mean" not in estimates:
@@ -132,7 +176,9 @@ def estimates_subject(
     if coordinated and "q" not in data:
         raise InputError("Coordinated estimates are judged given q. Add q (slot, device).")
     sizes = {"run": 1, "device": data.attrs["devices"], **data.sizes}
-    for axis in ("run", *AXES["h_mean"]):
+    if kind.looks_back and estimates.sizes.get("slot", 0) > sizes["slot"]:
+        raise InputError(f"These {kind.name} estimates rest on later slots. Leave out --slots.")
+    for axis in ("run", *axes_of("h_mean", "subcarrier" in data.dims)):
         size = estimates.sizes.get(axis, 1)
         if size not in (sizes[axis], uncut.get(axis)):
             raise InputError(
@@ -143,9 +189,9 @@ def estimates_subject(
     cut = estimates.isel(
         {axis: slice(sizes[axis]) for axis in ("run", "slot")}, missing_dims="ignore"
     )
-    for name, array in arrays_of(cut, *MEASURES).items():
+    for name, array in arrays_of(cut, *OUTPUTS).items():
         if name != "h_mean" and array.dtype.kind == "c":
             if abs(np.imag(array)).max() > 1e-6 * abs(array).max():
                 raise InputError(f"{name} is complex. Give real numbers.")
             cut = cut.assign({name: cut[name].real})
-    return Subject("estimates", cut, {}, coordinated)
+    return Subject("estimates", cut, {}, coordinated, kind=kind)

@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 
+from ...inference.smoothing.kinds import Kind
 from ...models import InputError, System, system_of
+from ...models.model import Generative
 from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
-from ..references.enumeration import require_enumerable
+from ..references.sizes import own_model, require_enumerable
 from ..studies.study import Entry
 from .battery import Battery
+from .findings import counted
+from .honesty import is_gaussian
 from .judging import Judge
 from .report import Report
-from .sampled import sample_run
-from .subjects import Subject, choose_data, estimates_subject, expected_subject, tracker_subjects
+from .sampled import sample_alone, sample_run
+from .subjects import (
+    Subject,
+    choose_data,
+    estimates_subject,
+    expected_subject,
+    kind_of,
+    tracker_subjects,
+)
 
 _SURVEY = (
     *("optimal", "jc-kf", "auto", "particle", "pdaf", "pdaf-fast", "mht", "gnn"),
@@ -40,6 +53,10 @@ def validate(
     runs: int | None = None,
     seed: int = 0,
     nuts: bool | None = None,
+    smooth: bool = False,
+    lag: int = 0,
+    ahead: int = 0,
+    model: Generative | None = None,
     progress: Progress | None = None,
 ) -> Report:
     """Hold trackers, or estimates, against the exact posterior and against the truth.
@@ -62,6 +79,10 @@ def validate(
         slots, runs: how much of `data` to use, from its start, or how much to simulate.
         seed: of the simulation, the battery and the samplers.
         nuts: also hold what must be exact against NUTS. By default only the survey does.
+        smooth, lag, ahead: the kind of estimate, as for `track`. Each kind is held against its
+            own posterior. Estimates that record their kind need none of these.
+        model: a NumPyro function of your own, to simulate from and to condition in place of
+            `pilot_model`. If it cannot be enumerated, NUTS stands in, and the report says so.
         progress: called with the work done and the work in all.
     """
     survey = trackers is None and estimates is None
@@ -76,36 +97,46 @@ def validate(
         require_count("seed", seed, least=0),
         survey or expect in (None, "exact", "optimal"),
     )
-    data = choose_data(data, system, slots, runs, seed, enumerable=enumerable)
+    model, kind = own_model(model), kind_of(estimates, Kind(smooth, lag, ahead))
+    data = choose_data(data, system, slots, runs, seed, enumerable=enumerable, model=model)
     system, slots, runs = system_of(data), data.sizes["slot"], data.sizes.get("run", 1)
     if expect == "honest" and "h" not in data:
         raise InputError("Honesty is judged against the true channels. Add h to the data.")
+    # Only then is size all that stands between the data and an exact answer.
+    discrete = model is None and not system.phase_noise.any()
 
-    if survey:
+    if survey and discrete:
         _require_exact_answer(system, slots, runs, given_q=False)
-        trackers = [name for name in _SURVEY if name != "jc-kf" or "q" in data]
-    model = expected_subject(data, expect)
-    subjects = [] if trackers is None else tracker_subjects(data, trackers)
+    rival = expected_subject(data, expect, kind)
+    subjects = _surveyed(data, kind) if survey else []
+    subjects += [] if trackers is None else tracker_subjects(data, trackers, kind)
     if estimates is not None:
-        coordinated = coordinated or (model is not None and model.coordinated)
-        subjects.append(estimates_subject(estimates, data, uncut, coordinated))
+        coordinated = coordinated or (rival is not None and rival.coordinated)
+        subjects.append(estimates_subject(estimates, data, uncut, coordinated, kind))
 
     def expectation(subject: Subject) -> Any:
-        return "exact" if expect is None and subject.is_ours("optimal", "jc-kf") else expect
+        exact = ("optimal", "jc-kf") if is_gaussian(system) else ("optimal",)
+        return "exact" if expect is None and discrete and subject.is_ours(*exact) else expect
 
-    # For each exact posterior in use, by whether it is given q: whether all its slots are needed.
-    needed = {x.coordinated: expect == "exact" or survey for x in subjects}
-    if expect is None and any(x.is_ours("optimal") for x in subjects):
-        needed[False] = True
-    for given_q in (given_q for given_q, whole in needed.items() if whole):
-        _require_exact_answer(system, slots, runs, given_q=given_q)
-    can_sample = any(expectation(x) == "exact" and not x.coordinated for x in subjects)
-    if nuts and not can_sample:
-        raise InputError("NUTS judges a tracker that is not told q. Give one, with --expect exact.")
-    sampling = survey and can_sample and system.devices <= _NUTS_DEVICES if nuts is None else nuts
-    sampled_runs = range(min(_NUTS_RUNS, runs) if sampling else 0)
+    # For each exact posterior in use: whether all its slots are needed.
+    needed = {x.question: expect == "exact" or survey for x in subjects}
+    needed |= {x.question: True for x in subjects if expect is None and x.is_ours("optimal")}
+    for question in (x for x, whole in needed.items() if whole and discrete):
+        _require_exact_answer(system, slots, runs, given_q=question.given_q)
+    # NUTS meets every kind but a prediction at the last slot.
+    confirmable = {x.question for x in subjects if expectation(x) == "exact"}
+    confirmable = {x for x in confirmable if not (x.given_q or x.kind.ahead)}
+    if nuts and discrete and not confirmable:
+        raise InputError(
+            "NUTS judges a tracker that is not told q and does not predict. Give one, with "
+            "--expect exact."
+        )
+    confirming = discrete and (survey and system.devices <= _NUTS_DEVICES if nuts is None else nuts)
+    standing_in = expect != "honest" and rival is None if nuts is None else nuts
+    sampled_runs = range(min(_NUTS_RUNS, runs))
+    sampled = len(confirmable) * confirming + len(needed) * (standing_in and not discrete)
 
-    stages, total = itertools.count(), len(needed) + len(sampled_runs) + len(subjects)
+    stages, total = itertools.count(), len(needed) + sampled * len(sampled_runs) + len(subjects)
     tell = progress or (lambda *_: None)
 
     def next_stage() -> Progress:
@@ -113,30 +144,42 @@ def validate(
         tell(before, 100 * total)
         return lambda done, whole: tell(before + 100 * done // whole, 100 * total)
 
-    judge = Judge(data, tolerance, seed)
-    for given_q, whole in needed.items():
-        judge.enumerate(given_q, whole, next_stage())
-    judge.samples = [sample_run(data, run, seed, next_stage()) for run in sampled_runs]
-    to_match = model and (model.label, model.outputs(data))
+    judge = Judge(data, tolerance, seed, model)
+    for question, whole in needed.items():
+        judge.enumerate(question, whole, next_stage())
+        if obstacle := judge.obstacles.get(question):
+            if expect == "exact" and not standing_in:
+                raise InputError(f"{obstacle}. So --expect exact needs NUTS: leave out --no-nuts.")
+            what = f"the last slot of {counted(len(sampled_runs), 'run')}"
+            cure = f"So NUTS is the reference, at {what}." if standing_in else "--nuts samples it."
+            judge.notes.append(f"{obstacle}. {cure}")
+            for run in sampled_runs if standing_in else ():
+                next_stage()
+                judge.samples.setdefault(question, []).append(
+                    sample_alone(data, run, seed, question, model)
+                )
+        elif confirming and question in confirmable:
+            judge.samples[question] = [
+                sample_run(data, x, seed, next_stage()) for x in sampled_runs
+            ]
+    to_match = rival and (rival.label, rival.outputs(data))
     findings, curves, batteries = {}, {}, {}
     for x in subjects:
         outputs = x.outputs(data, next_stage())
         findings[x.label], curves[x.label] = judge.judge(x, outputs, to_match or expectation(x))
-        if source == "simulated" and expect not in (None, "honest"):
-            outcome = Battery(x, model, judge.matching, seed).run(system)
+        if source == "simulated" and model is None and expect not in (None, "honest"):
+            outcome = Battery(x, rival, judge.matching, seed).run(system)
             findings[x.label] += outcome.findings
             batteries[x.label] = {"passed": outcome.passed, "untested": outcome.untested}
             judge.notes += filter(None, [outcome.note(x.label)])
 
     sizes = {"devices": system.devices, "antennas": system.antennas, "slots": slots, "runs": runs}
     about = sizes | {"complex": system.complex_valued, "data": source, "seed": seed}
-    about["expect"] = expect if model is None else model.label
-    notes = judge.notes + [
-        f"The data hold no {name}, so there are no scores of {what}."
-        for name, what in (("h", "errors and their honesty"), ("q", "activity"))
-        if name not in data and not survey
-    ]
-    diagnoses = {f"NUTS, run {x.run}": x.diagnosis for x in judge.samples}
+    about["expect"] = expect if rival is None else rival.label
+    about["kinds"] = {x.label: x.kind.attrs for x in subjects if x.kind.options}
+    about["model"] = model and getattr(model, "__name__", "custom")
+    notes = list(dict.fromkeys(judge.notes)) + _notes_on_inputs(data, estimates, survey)
+    diagnoses = {x.name: x.diagnosis for each in judge.samples.values() for x in each}
     price = judge.price()
     return Report(
         about, findings, price, diagnoses, notes, curves, survey, batteries, judge.witness
@@ -160,6 +203,28 @@ def assert_valid(
     if report.verdict != "pass":
         raise AssertionError(f"{report.conclusion}\n\n{report}")
     return report
+
+
+def _surveyed(data: xr.Dataset, kind: Kind) -> list[Subject]:
+    """Those of our trackers that take these data, and give this kind of estimate."""
+    subjects = []
+    for name in _SURVEY:
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            subjects += tracker_subjects(data, [name], kind)
+    # If none does, the refusal of one says why.
+    return subjects or tracker_subjects(data, ["lmmse"], kind)
+
+
+def _notes_on_inputs(data: xr.Dataset, estimates: xr.Dataset | None, survey: bool) -> list[str]:
+    notes = [
+        f"The data hold no {name}, so there are no scores of {what}."
+        for name, what in (("h", "errors and their honesty"), ("q", "activity"))
+        if name not in data and not survey
+    ]
+    recorded = None if estimates is None else estimates.encoding.get("system")
+    if recorded is not None and "h0" in data and recorded != system_of(data):
+        notes.append(f"The estimates were made with another system than this one: {recorded!r}.")
+    return notes
 
 
 def _require_exact_answer(system: System, slots: int, runs: int, *, given_q: bool) -> None:

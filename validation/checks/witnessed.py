@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from ...inference.smoothing.kinds import Kind
 from ...models import System, paper_system, structure_of, system_of
 from ..references import witness
 from ..references.enumeration import enumerate_posterior
@@ -17,10 +18,11 @@ from .subjects import arrays_of
 AGREEMENT = 1e-8
 
 
-def witnessed(data: xr.Dataset, given_q: bool) -> Arrays:
-    """The witness's filtering posterior of every run."""
+def witnessed(data: xr.Dataset, given_q: bool, kind: Kind | None = None) -> Arrays:
+    """The witness's posterior of every run, filtered unless `kind` says otherwise."""
+    lag = 0 if kind is None else data.sizes["slot"] if kind.smooth else kind.lag - kind.ahead
     system, arrays = system_of(data), arrays_of(data, "y", "h0", *("q",) * given_q)
-    runs = [witness.posterior(system, *run) for run in zip(*arrays.values(), strict=True)]
+    runs = [witness.posterior(system, *run, lag=lag) for run in zip(*arrays.values(), strict=True)]
     return {name: np.stack([run[name] for run in runs]) for name in MEASURES}
 
 

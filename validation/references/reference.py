@@ -48,7 +48,7 @@ def reference_posterior(
     """
     data, system = starting_point(data, system, coordinated=given_q)
     runs, slots = data.sizes.get("run", 1), data.sizes["slot"]
-    last_seen = np.minimum(last_rows_seen(slots, smooth, lag, ahead), slots - 1)
+    kind: dict[str, Any] = {"smooth": smooth, "lag": lag, "ahead": ahead}
     shared: dict[str, Any] = {"given_q": given_q, "model": model}
     try:
         require_enumerable(system, slots, runs, **shared)
@@ -56,24 +56,42 @@ def reference_posterior(
         reason = str(refusal)
     else:
         try:
-            return enumerate_posterior(
-                data, system, smooth=smooth, lag=lag, ahead=ahead, progress=progress, **shared
-            )
+            return enumerate_posterior(data, system, progress=progress, **kind, **shared)
         except NotEnumerableError as refusal:
             reason = str(refusal)
+    moments = sampled_moments(
+        data, system, draws=draws, seed=seed, progress=progress, **kind, **shared
+    )
+    return moments.assign_attrs(reason=reason.split(". ")[0])
+
+
+def sampled_moments(
+    data: xr.Dataset,
+    system: System | None = None,
+    *,
+    smooth: bool = False,
+    lag: int = 0,
+    ahead: int = 0,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **sampling: Any,
+) -> xr.Dataset:
+    """What `reference_posterior` gives from NUTS. `sampling` goes to `sample_posterior`."""
+    runs, slots = data.sizes.get("run", 1), data.sizes["slot"]
+    last_seen = np.minimum(last_rows_seen(slots, smooth, lag, ahead), slots - 1)
     name, rows = pilots_name(data), np.flatnonzero(last_seen == last_seen[-1])
     visible = xr.DataArray(np.arange(slots) <= last_seen[-1], dims="slot")
     data, found = data.assign({name: data[name].where(visible)}), []
     for run in range(runs):
         alone = data.isel(run=run, missing_dims="ignore")
-        sample = sample_posterior(alone, system, draws=draws, seed=seed + run, **shared)
+        sample = sample_posterior(alone, system, seed=seed + run, **sampling)
         found.append(moments_of(sample.posterior, rows))
         if progress is not None:
             progress(run + 1, runs)
     moments = xr.concat(found, "run") if "run" in data.dims else found[0]
     labelled = data.isel(slot=rows).coords
     coords = {axis: labelled[axis].variable for axis in moments.dims if axis in labelled}
-    return moments.assign_coords(coords).assign_attrs(method="NUTS", reason=reason.split(". ")[0])
+    return moments.assign_coords(coords).assign_attrs(method="NUTS")
 
 
 def moments_of(posterior: Any, rows: np.ndarray) -> xr.Dataset:

@@ -6,7 +6,7 @@ import itertools
 import math
 
 from ...models.support.uncertainty import Measured
-from ..checks.distance import MEASURES
+from ..checks.distance import MEASURES, OUTPUTS
 from ..checks.findings import TRUTH, Finding, overall
 from ..checks.honesty import IDEALS
 
@@ -17,6 +17,7 @@ GLOSSARY = {
     "variance_distance": ("variance distance", "Distance of h_mse, relative to the reference's."),
     "activity_distance": ("activity distance", "Distance of q_prob, as a probability."),
     "evidence_distance": ("evidence distance", "Distance of log_lik, over 1 plus its size."),
+    "outlier_distance": ("outlier distance", "Distance of outlier_prob, as a probability."),
     "excess_error": ("excess error, %", "Expected squared error beyond the least possible."),
     "nees": ("NEES", "Squared error over the reported h_mse. Above 1 is overconfident."),
     "coverage": ("coverage of 95%", "Share of coordinates within 1.96 reported deviations."),
@@ -126,7 +127,7 @@ def _distance(value: float) -> str:
 def _value(finding: Finding, brief: bool = False) -> str:
     if math.isnan(finding.value):
         return ""
-    if finding.measure in MEASURES.values() and (brief or finding.value < 0.001):
+    if finding.measure in OUTPUTS.values() and (brief or finding.value < 0.001):
         return _distance(finding.value)
     if finding.measure == "excess_error" and finding.value < 1e-5:
         return "0" if finding.value < _ROUNDING else "under 0.001"
