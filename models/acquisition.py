@@ -39,7 +39,8 @@ def starting_point(
     if not coordinated and len({row.tobytes() for row in traits}) < system.devices:
         warnings.warn(
             "The data have no h0 and some devices have the same parameters, so the pilots cannot "
-            "tell them apart and their tracks may be exchanged. Add h0, or track with q.",
+            "tell them apart: their tracks come out identical, or exchanged at random. Add h0, "
+            "track with q, or give a system in which the devices differ.",
             stacklevel=3,
         )
     h0 = np.zeros((system.devices, *system.channel_shape))

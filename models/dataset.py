@@ -88,7 +88,7 @@ def with_system(data: xr.Dataset, system: System) -> xr.Dataset:
     """`data` carrying `system` in place of its own. `xr.Dataset()` gives a system by itself."""
     replaced = SYSTEM_VARIABLES + CELL_VARIABLES * (system.pilots is not None)
     data = data.drop_vars(replaced, errors="ignore")
-    system = _with_band_of(data, system)
+    system = with_band_of(data, system)
     check_sizes(data, system)
     variables: dict[str, Any] = {}
     for name in (*SYMBOLS, *TABLES):
@@ -116,7 +116,7 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
         system = _carried_system(data, changes)
     elif changes:
         system = system.replace(**changes)
-    system = _with_band_of(data, system)
+    system = with_band_of(data, system)
     check_sizes(data, system)
     signals = [data[name] for name in _SIGNALS if name in data]
     if not signals:
@@ -221,8 +221,15 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
             )
 
 
+def unmasked(value: ArrayLike) -> np.ndarray:
+    """`value` as a plain array. What a masked array hides is missing, and so NaN."""
+    if np.ma.is_masked(value) and np.asarray(value).dtype.kind in "biufc":
+        return np.where(np.ma.getmask(value), np.nan, np.asarray(value))
+    return np.asarray(value)
+
+
 def _values(name: str, value: ArrayLike) -> np.ndarray:
-    array = np.asarray(value)
+    array = unmasked(value)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not {array.dtype}.")
     if name in ("q", "outlier"):
@@ -240,7 +247,8 @@ def _sizes(system: System) -> dict[str, int | None]:
     )
 
 
-def _with_band_of(data: xr.Dataset, system: System) -> System:
+def with_band_of(data: xr.Dataset, system: System) -> System:
+    """On wideband data, a narrowband system describes each subcarrier alone."""
     if system.subcarriers or not any(x in data and "subcarrier" in data[x].dims for x in WIDE):
         return system
     if any("antenna2" in system.axes(name) for name in SYMBOLS):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .blocks import BlockModel
-from .dataset import check_sizes, check_values, make_dataset, read, system_of, unfolded
+from .dataset import check_sizes, check_values, make_dataset, read, unfolded, unmasked, with_band_of
 from .model import Generative, pilot_model, run_model
 from .parts.activity import activity_of
 from .parts.dynamics import draw_phases
@@ -113,9 +113,9 @@ def _conditions(
     q: ArrayLike | None,
 ) -> tuple[System, int, dict[str, np.ndarray]]:
     """Check what the caller fixed, and settle the number of slots and the number field."""
-    given = {name: np.asarray(x) for name, x in (("h0", h0), ("q", q)) if x is not None}
+    given = {name: unmasked(x) for name, x in (("h0", h0), ("q", q)) if x is not None}
     if channels is not None:
-        channels = np.asarray(channels)
+        channels = unmasked(channels)
         if channels.ndim not in (3, 4) or len(channels) < 2 or h0 is not None:
             raise InputError(
                 f"channels has shape {channels.shape}. Give (slot, device, antenna), or with "
@@ -137,9 +137,7 @@ def _conditions(
     if "run" in fixed.dims:
         raise InputError("h0 and q are shared by all runs. Give them without a run axis.")
     if channels is not None and wideband:
-        system = system_of(fixed[["h"]].astype(complex), system).replace(
-            complex_valued=system.complex_valued
-        )
+        system = with_band_of(fixed, system)
     check_sizes(fixed, system)
     given = {name: read(fixed, name)[0] for name in given}
     check_values({name: x[~np.isnan(x)] if name == "h" else x for name, x in given.items()})

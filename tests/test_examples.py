@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,7 @@ def test_page_runs(page, tmp_path):
         else f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)"
         for language, code in BLOCK.findall(page.read_text(encoding="utf-8"))
     ]
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
     done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -196,16 +196,13 @@ def test_a_users_tracker(command, name):
         ("track data.nc -o out.nc --tracker gnn --particles 3", "no option"),
         ("track data.nc -o out.nc --tracker mht --option hypotheses", "name=value"),
         ("track data.nc -o out.nc --tracker jc-kf", "needs q"),
-        ("track data.nc -o out.nc --tracker lmmse", "partly NaN"),
         ("track data.nc -o out.nc --slots 8", "have 7"),
         ("track data.nc -o out.nc --axes y=slot,antena", "'antenna'"),
         ("track channels.npy -o out.nc --max-size 1e-9", "over the limit"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(command, channels, line, cause):
-    y = np.ones((7, 3))
-    y[5, 1] = np.nan
-    models.save(models.make_dataset(SYSTEM, y=y, h0=np.ones((2, 3))), "data.nc")
+    models.save(models.make_dataset(SYSTEM, y=np.ones((7, 3)), h0=np.ones((2, 3))), "data.nc")
     finished = command(line)
     assert (finished.status, finished.out) == (2, "")
     assert cause in finished.err

@@ -97,8 +97,9 @@ def test_many_devices_share_one_site():
 def test_a_gap_in_given_channels_is_a_slot_with_no_observation():
     channels = np.ones((5, 2, 3))
     channels[2, 1, 0] = np.nan
-    data = models.simulate(models.paper_system(2, 3), channels=channels)
-    assert np.isnan(data.y).sum("antenna").values.tolist() == [0, 3, 0, 0]
+    for given in (channels, np.ma.masked_equal(np.nan_to_num(channels), 0)):
+        data = models.simulate(models.paper_system(2, 3), channels=given)
+        assert np.isnan(data.y).sum("antenna").values.tolist() == [0, 3, 0, 0]
 
 
 def test_predictive_conditions_on_channels_and_activity():

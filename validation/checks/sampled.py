@@ -121,7 +121,7 @@ def summarise(posterior: Any, mixture: xr.Dataset, run: int) -> Sampled:
 
 
 def against_sampler(estimates: Arrays, sampled: Sampled, judged: bool = True) -> list[Finding]:
-    """Distances as against any reference. If `judged`, verdicts count Monte Carlo standard errors."""
+    """Distances as against any reference. Verdicts count Monte Carlo standard errors."""
     last = {k: estimates[k][sampled.run, -1] for k in sampled.moments if k in estimates}
     parts = sampled.moments["h_mean"].shape[-1]
     reference = sampled.moments | {"h_mean": sampled.moments["h_mean"] @ np.array([1, 1j])[:parts]}
