@@ -3,6 +3,7 @@
 from .fit import fit
 from .inspecting import convert, inspect
 from .parsing import with_shared_parsing
+from .plot import plot
 from .poa import poa
 from .reproduce import reproduce
 from .simulate import simulate
@@ -12,5 +13,5 @@ from .validate import validate
 
 COMMANDS = [
     with_shared_parsing(command)
-    for command in (validate, simulate, track, fit, inspect, convert, reproduce, sweep, poa)
+    for command in (validate, simulate, track, plot, fit, inspect, convert, reproduce, sweep, poa)
 ]

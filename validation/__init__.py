@@ -9,8 +9,12 @@ from .references.enumeration import enumerate_histories, enumerate_posterior, en
 from .references.nuts import sample_posterior
 from .references.program import NotEnumerableError
 from .references.reference import reference_posterior
+from .reports.looking import plot
 from .reports.price_plots import plot_price
+from .reports.printing import save_figure
+from .reports.run_plots import plot_run
 from .reports.study_plots import plot_study
+from .reports.tables import save_table
 from .studies.ranking import rank_models
 from .studies.rates import beamform, rates
 from .studies.study import study
@@ -24,7 +28,9 @@ __all__ = [
     "enumerate_posterior",
     "enumeration_fits",
     "first_slot_bounds",
+    "plot",
     "plot_price",
+    "plot_run",
     "plot_study",
     "price_of_anarchy",
     "rank_models",
@@ -33,6 +39,8 @@ __all__ = [
     "reproduce",
     "sample_gibbs",
     "sample_posterior",
+    "save_figure",
+    "save_table",
     "schedule_uniformity",
     "stability",
     "study",

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import io
-import os
 import zlib
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ...models.files.atomic import atomic_path
+from .printing import fit_to_print
+from .printing import save_figure as save_figure
 
 # Okabe and Ito's colours, which the colour-blind can tell apart. Markers do so in grey.
 BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
 BLUE, RED, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#777777"
+# The first is the field's measure and the second the paper's. Both get called NMSE elsewhere.
+ERROR_LABELS = {"error_db": "error / channel power (dB)", "nmse": "error / error of jc-kf"}
 _STYLES = {
     "jc-kf": (BLACK, "-", "o"),
     "ci-kf": (ORANGE, "--", "s"),
@@ -39,17 +42,47 @@ _STYLES = {
     "auto": (GREEN, "-", "*"),
     "perfect": (GREY, "-", "|"),
 }
+# For any other name: Paul Tol's colours, dashes that none of ours has, and hollow markers.
+_SPARE_COLORS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")
+_SPARE_DASHES = ((5, 1, 1, 1, 1, 1), (8, 2), (2, 1), (6, 1, 2, 1))
+_SPARE_MARKERS = "os^Dv<>"
 
 
-def tracker_style(name: str) -> dict[str, Any]:
-    """Matplotlib's keywords for a tracker's line. A name of the user's gets a fixed style too."""
-    spare = (ORANGE, SKY, BLUE, PURPLE)[zlib.crc32(name.encode()) % 4], (0, (5, 1, 1, 1, 1, 1)), "8"
-    color, linestyle, marker = _STYLES.get(name, spare)
-    return {"color": color, "linestyle": linestyle, "marker": marker, "markersize": 5}
+def tracker_style(name: str, beside: Axes | None = None) -> dict[str, Any]:
+    """Matplotlib's keywords for a tracker's line.
+
+    A name of the user's gets a fixed style too, or the next one if that is in use `beside` it.
+    """
+    if name in _STYLES:
+        color, linestyle, marker = _STYLES[name]
+        return {"color": color, "linestyle": linestyle, "marker": marker, "markersize": 5}
+    hollow = [x for x in (beside.lines if beside else ()) if x.get_markerfacecolor() == "white"]
+
+    def least_used(choices: Sequence[Any], used: list[Any]) -> Any:
+        first = zlib.crc32(name.encode()) % len(choices)
+        return min([*choices[first:], *choices[:first]], key=used.count)
+
+    color = least_used(_SPARE_COLORS, [line.get_color() for line in hollow])
+    return {
+        "color": color,
+        "linestyle": (0, _SPARE_DASHES[_SPARE_COLORS.index(color) % len(_SPARE_DASHES)]),
+        "marker": least_used(_SPARE_MARKERS, [line.get_marker() for line in hollow]),
+        "markersize": 5,
+        "markerfacecolor": "white",
+    }
 
 
-class _ShownFigure(Figure):
-    """A notebook shows a plain figure only once pyplot has been used."""
+def literal(name: str) -> str:
+    """Users' text as a label. Matplotlib reads $ as mathematics, and hides a label like _this."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
+class _OurFigure(Figure):
+    """Saves with embedded fonts. A notebook shows it without pyplot."""
+
+    def savefig(self, fname: Any, **settings: Any) -> None:
+        with fit_to_print(self):
+            super().savefig(fname, **settings)
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -57,28 +90,43 @@ class _ShownFigure(Figure):
         return image.getvalue()
 
 
+def blank_figure(width: float, height: float) -> Figure:
+    """A figure made without pyplot, so that no global state changes."""
+    return _OurFigure(figsize=(width, height), layout="constrained")
+
+
+def styled(axes: Axes) -> Axes:
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
 def new_figure(columns: int = 1, width: float = 6.4, height: float = 4.0) -> tuple[Figure, Any]:
-    """A figure and its axes, made without pyplot, so that no global state changes."""
-    figure = _ShownFigure(figsize=(width, height), layout="constrained")
+    """A figure and its axes."""
+    figure = blank_figure(width, height)
     axes = figure.subplots(1, columns)
     for panel in figure.axes:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
+        styled(panel)
     return figure, axes
+
+
+def figure_and_axes(ax: Axes | None) -> tuple[Figure, Axes]:
+    """The user's axes with their figure, or else new ones."""
+    return new_figure() if ax is None else (cast(Figure, ax.figure.figure), ax)
+
+
+def add_legend(axes: Axes, beside: bool = True) -> None:
+    """A legend beside the axes, or in them if the figure has other panels."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+    axes.legend(frameon=False, handlelength=3.2, **place)
 
 
 def draw_curve(axes: Axes, name: str, x: ArrayLike, value: ArrayLike, error: ArrayLike) -> None:
     """A tracker's line with its 95% band. `error` is the standard error."""
     x, value, error = np.asarray(x), np.asarray(value), np.asarray(error)
-    style, every = tracker_style(name), max(len(x) // 8, 1)
+    style, every = tracker_style(name, axes), max(len(x) // 8, 1)
     # Staggered markers keep curves that coincide visible.
     markers = (len(axes.lines) * max(every // 6, 1) % every, every)
-    axes.plot(x, value, label=name.replace("$", r"\$"), markevery=markers, linewidth=1.4, **style)
+    axes.plot(x, value, label=literal(name), markevery=markers, linewidth=1.4, **style)
     low, high = value - 1.96 * error, value + 1.96 * error
     axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-
-
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write the format that the extension names."""
-    with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=130)

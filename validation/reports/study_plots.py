@@ -5,32 +5,41 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...models.support.errors import InputError, suggestion
-from .plotting import draw_curve, new_figure
+from .plotting import ERROR_LABELS, add_legend, draw_curve, figure_and_axes, new_figure
 
 _LABELS = {
-    "nmse": "NMSE",
+    **ERROR_LABELS,
     "mse": "MSE",
     "sampled_mse": "sampled MSE",
     "reported_mse": "reported MSE",
 }
 
 
-def plot_study(studies: xr.Dataset | Sequence[xr.Dataset], quantity: str = "nmse") -> Figure:
+def plot_study(
+    studies: xr.Dataset | Sequence[xr.Dataset], quantity: str = "nmse", *, ax: Axes | None = None
+) -> Figure:
     """Every tracker's curve with its 95% band, in one panel for each result of `study`.
 
     `quantity` is one of the study's errors, or the name of one of its beams for that rate.
+    One study can be drawn on your own axes, `ax`.
     """
     studies = [studies] if isinstance(studies, xr.Dataset) else list(studies)
     if not studies:
         raise InputError("There is nothing to plot. Give results of validation.study.")
-    figure, _ = new_figure(len(studies), width=2.2 + 4.2 * len(studies), height=3.6)
-    lines = {}
-    for axes, study in zip(figure.axes, studies, strict=True):
+    if ax is None:
+        figure, _ = new_figure(len(studies), width=2.2 + 4.2 * len(studies), height=3.6)
+    elif len(studies) == 1:
+        figure, _ = figure_and_axes(ax)
+    else:
+        raise InputError("One ax takes one study. Plot each by itself, or leave out ax.")
+    lines, panels = {}, [ax] if ax else figure.axes
+    for axes, study in zip(panels, studies, strict=True):
         beams = study["beam"].values.tolist() if "beam" in study.dims else []
-        if quantity not in (known := [*_LABELS, *beams]):
+        if quantity not in (known := [*(x for x in _LABELS if x in study), *beams]):
             raise InputError(f"The study has no {quantity!r}. {suggestion(quantity, known)}")
         name, curves = (
             ("rate", study.sel(beam=quantity)) if quantity in beams else (quantity, study)
@@ -40,10 +49,13 @@ def plot_study(studies: xr.Dataset | Sequence[xr.Dataset], quantity: str = "nmse
             draw_curve(axes, tracker, curve["slot"], curve[name], curve[f"{name}_error"])
         axes.set(xlabel="slot", title=f"K={study.devices}, M={study.antennas}")
         lines.update({line.get_label(): line for line in axes.lines})
-    for axes in figure.axes[1:]:
-        axes.sharey(figure.axes[0])
-    figure.axes[0].autoscale()
-    figure.axes[0].set_ylabel(_LABELS.get(quantity, f"{quantity} rate (bit/s/Hz)"))
+    for axes in panels[1:]:
+        axes.sharey(panels[0])
+    panels[0].autoscale()
+    panels[0].set_ylabel(_LABELS.get(quantity, f"{quantity} rate (bit/s/Hz)"))
+    if ax is not None:
+        add_legend(ax, beside=False)
+        return figure
     figure.legend(
         lines.values(), lines, loc="outside right center", frameon=False, handlelength=3.2
     )

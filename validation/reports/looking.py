@@ -1,0 +1,131 @@
+"""`plot`: one call that draws whatever pilottrack makes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...models.dataset import AXES, system_of
+from ...models.support.errors import InputError, suggestion
+from ...models.system import System
+from ..studies.tracks import Tracks
+from . import run_plots
+from .model_plots import draw_angle, draw_doppler
+from .plotting import add_legend, figure_and_axes, new_figure
+from .price_plots import plot_price
+from .study_plots import plot_study
+from .sweep_plots import draw_sweep, measures_in, picked
+
+Views = dict[str, Callable[[Axes], object]]
+
+_ESTIMATES = ("h_mean", "h_mse", "q_prob")
+
+
+def plot(
+    *sources: xr.Dataset | System,
+    show: str | None = None,
+    ax: Axes | None = None,
+    run: int = 0,
+    device: int | None = None,
+    against: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    array: str | None = None,
+) -> Figure:
+    """Draw data, estimates with their data, a system, a study, a sweep or a comparison.
+
+    Args:
+        sources: one of those, or data and their estimates in either order, or several studies.
+        show: one panel in place of the overview. For a run it is "activity", "error", "lost" or
+            "pilots"; for a system, "angle" or "doppler"; and for a result, a measure such as
+            "error_db", "nmse", "rate", "price" or "detection".
+        ax: your own axes, for one panel.
+        run: which run, counted from 0.
+        device: whose "error" to show. The default is the worst one's.
+        against: the axis of a sweep to draw along. The default is its longest.
+        at: the values of a result's other axes, such as `{"antennas": 64}`.
+        array: the sides of a system's panel, as in "8x8". The default is a line.
+    """
+    if not sources or not all(isinstance(x, xr.Dataset | System) for x in sources):
+        raise InputError("Give what to plot as xarray Datasets or a System, as models.load does.")
+    first, sets = sources[0], [picked(x, at or {}) for x in sources if isinstance(x, xr.Dataset)]
+    if len(sets) == len(sources):
+        if show != "detection" and all("steady_mse" in x for x in sets):
+            usual = "error_db" if "error_db" in sets[0] else "nmse"
+            beams = sets[0]["beam"].values.tolist() if "beam" in sets[0].dims else []
+            return plot_study(sets, beams[0] if show == "rate" and beams else show or usual, ax=ax)
+        if all("lmmse_bound" in x for x in sets):
+            return plot_price(sets if sets[1:] else sets[0])
+        if all(x.keys() & AXES.keys() for x in sets) and show not in ("angle", "doppler"):
+            data, estimates = _data_and_estimates(sets)
+            if show is None and ax is None and device is None:
+                return run_plots.plot_run(data, estimates, run=run)
+            return _panel(_of_a_run(Tracks(data, estimates, run), device), show, ax)
+    if len(sources) > 1:
+        raise InputError("Only data with their estimates, or studies, share a figure. Give one.")
+    if sets and (views := _of_a_result(sets[0], against)):
+        return _panel(views, show, ax)
+    system = first if isinstance(first, System) else _system_in(first)
+    views: Views = {
+        "angle": partial(draw_angle, system=system, array=array),
+        "doppler": partial(draw_doppler, system=system),
+    }
+    if show is not None or ax is not None:
+        return _panel(views, show, ax)
+    figure, panels = new_figure(2, width=10.0, height=3.8)
+    for draw, axes in zip(views.values(), panels, strict=True):
+        draw(axes)
+    add_legend(panels[-1])
+    return figure
+
+
+def _panel(views: Views, show: str | None, ax: Axes | None) -> Figure:
+    if show is not None and show not in views:
+        raise InputError(f"There is no {show!r} to show here. {suggestion(show, views)}")
+    figure, axes = figure_and_axes(ax)
+    views[show or next(iter(views))](axes)
+    if axes.get_legend_handles_labels()[0]:
+        add_legend(axes, beside=ax is None)
+    return figure
+
+
+def _data_and_estimates(sets: list[xr.Dataset]) -> tuple[xr.Dataset | None, xr.Dataset | None]:
+    estimates = [x for x in sets if x.keys() & _ESTIMATES]
+    data = [x for x in sets if x.keys() & {"y", "block", "h", "q"}]
+    if len(estimates) > 1 or len(data) > 1:
+        raise InputError(
+            "A run's figure takes one data set and one set of estimates. For several trackers, "
+            "use compare."
+        )
+    return (*data, None)[0], (*estimates, None)[0]
+
+
+def _of_a_run(tracks: Tracks, device: int | None) -> Views:
+    device = (*tracks.worst(1), 0)[0] if device is None else device
+    return {
+        "error": partial(run_plots.draw_device, tracks=tracks, device=device),
+        "activity": partial(run_plots.draw_activity, tracks=tracks),
+        "lost": partial(run_plots.draw_lost, tracks=tracks),
+        "pilots": partial(run_plots.draw_pilots, tracks=tracks),
+    }
+
+
+def _of_a_result(result: xr.Dataset, against: str | None) -> Views:
+    views: Views = {}
+    if result.keys() & {"failure", "price_failure"}:
+        for measure in measures_in(result):
+            views[measure] = partial(draw_sweep, result=result, measure=measure, across=against)
+    return views
+
+
+def _system_in(source: xr.Dataset) -> System:
+    if "A" not in source and "system" not in source.encoding:
+        raise InputError(
+            "This holds no run, system, study, sweep or comparison. Give a file that one of "
+            "pilottrack's commands wrote."
+        )
+    return system_of(source)

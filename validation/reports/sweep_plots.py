@@ -1,0 +1,105 @@
+"""One measure of a sweep against one of its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ...models.support.errors import InputError, suggestion
+from .plotting import ERROR_LABELS, draw_curve
+
+AXIS_LABELS = {
+    "devices": "devices, K",
+    "antennas": "antennas, M",
+    "rho": "correlation, rho",
+    "activity": "activity",
+    "noise": "noise variance",
+    "snr_db": "SNR (dB)",
+    "persistence": "persistence of activity",
+    "outliers": "share of jammed slots",
+    "outlier_noise": "variance of the jamming",
+    "phase_noise": "phase noise, radians a slot",
+    "acquisition_error": "variance of the acquisition's error",
+    "subcarriers": "subcarriers, F",
+    "delay": "delay, slots",
+}
+_MEASURE_LABELS = {
+    **ERROR_LABELS,
+    "rate": "rate of a device (bit/s/Hz)",
+    "price": "price / coordinated MMSE",
+}
+# An axis that spans this factor or more is drawn logarithmically, unless it is in dB.
+_WIDE = 8
+
+
+def measures_in(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """What can be drawn, each with a variable that has its axes."""
+    sources = {name: "price_lower" if name == "price" else name for name in _MEASURE_LABELS}
+    return {name: result[source] for name, source in sources.items() if source in result}
+
+
+def longest_axis(result: xr.Dataset) -> str:
+    return max((x for x in AXIS_LABELS if x in result.dims), key=lambda x: result.sizes[x])
+
+
+def picked(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+    """The part of a result at the given values of its axes, each of which keeps a length of one."""
+    for key, wanted in at.items():
+        if (axis := key.replace("-", "_")) not in result.dims:
+            raise InputError(f"There is no axis {key!r}. {suggestion(axis, map(str, result.dims))}")
+        values = result[axis].values.tolist()
+        spelled = [x if isinstance(x, str) else f"{x:g}" for x in values]
+        if wanted not in values and wanted not in spelled:
+            raise InputError(f"{axis} is never {wanted}. Choose from: {', '.join(spelled)}.")
+        result = result.isel({axis: [(values if wanted in values else spelled).index(wanted)]})
+    return result
+
+
+def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None = None) -> None:
+    """A curve for each tracker. Every axis but `across` must have one value."""
+    across = longest_axis(result) if across is None else across.replace("-", "_")
+    if across not in (known := [x for x in AXIS_LABELS if x in result.dims]):
+        raise InputError(f"The sweep has no axis {across!r}. {suggestion(across, known)}")
+    others = [str(x) for x in measures_in(result)[measure].dims if x not in (across, "tracker")]
+    for axis in (axis for axis in others if result.sizes[axis] > 1):
+        raise InputError(
+            f"The sweep varies {axis} as well as {across}. Choose one value, as in "
+            f"--at {axis}={result[axis].values[0]} (at= in Python)."
+        )
+    # A fresh phase in every slot is an infinite phase noise, which no axis can show.
+    part = result.isel({across: np.isfinite(result[across].values)} | dict.fromkeys(others, 0))
+    x = part[across].values
+    for label, value, error in _curves(part, measure):
+        draw_curve(axes, label if value.notnull().any() else f"{label} (failed)", x, value, error)
+        # A point without a neighbour has no band.
+        axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=axes.lines[-1].get_color())
+    if measure == "price":
+        axes.fill_between(x, part["price_lower"], part["price_upper"], color="0.9", zorder=0)
+    if len(x) and x[0] > 0 and x[-1] >= _WIDE * x[0] and across != "snr_db":
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    if len(x) <= 10:
+        axes.set_xticks(x, [f"{value:g}" for value in x])
+    axes.set(xlabel=AXIS_LABELS[across], ylabel=_MEASURE_LABELS[measure])
+    letters = {"devices": "K", "antennas": "M", "snr_db": "SNR"}
+    fixed = [f"{letters.get(axis, axis)} = {_short(part[axis].item())}" for axis in others]
+    lines = (", ".join(fixed[first : first + 4]) for first in range(0, len(fixed), 4))
+    axes.set_title("\n".join(lines), fontsize="medium")
+
+
+def _short(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
+    if measure == "price":
+        for bound in ("upper", "lower"):
+            yield f"{bound} bound", part[f"price_{bound}"], part[f"price_{bound}_error"]
+        return
+    for label in part["tracker"].values.tolist():
+        curve = part.sel(tracker=label)
+        yield label, curve[measure], curve[f"{measure}_error"]
