@@ -9,8 +9,8 @@ from pilottrack import inference, models, validation
 from pilottrack.inference.trackers.access.choice import as_ep
 
 slow = pytest.mark.slow
-N, L, M = 60, 8, 16
-SYSTEM = models.cell_system(models.paper_system(N, M, rho=0.98, activity=0.15), L)
+N, L, M = 200, 12, 32
+SYSTEM = models.cell_system(models.paper_system(N, M, rho=0.99, activity=0.1), L)
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def senders(values, cell):
 
 
 def test_covariance_ml_ends_where_no_power_can_raise_the_likelihood(cell):
-    found = inference.track(cell, "covariance-ml", sweeps=100)
+    found = inference.track(cell.isel(slot=slice(5)), "covariance-ml", sweeps=200)
     for t in range(5):
         block, gamma = cell["block"].values[t], found["q_score"].values[t]
         c, s = statistics(block, gamma)
@@ -124,7 +124,7 @@ def test_ep_gains_from_bursts_and_powers_and_survives_phase_noise():
         """Brier's score. In bursts ep errs less but is too sure, and gains no log score."""
         return ((inference.track(data, "ep", system)["q_prob"] - data["q"]) ** 2).mean("device")
 
-    plain = models.cell_system(models.paper_system(N, M, rho=0.5, activity=0.15), L)
+    plain = models.cell_system(models.paper_system(N, M, rho=0.5, activity=0.1), L)
     for true, assumed in [
         (plain.replace(persistence=0.8), plain),
         (models.cell_system(plain, power_range=10), plain),

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Inexact, Int
 
@@ -21,7 +22,9 @@ from ....models.support.errors import InputError, require_count
 from ...core.gaussian import report
 from ...core.interface import Estimate, Observation, Tracker, bind
 from . import detectors
-from .unmixing import pilots_of, unmix, whitened
+from .unmixing import pilots_of, stacked, unmix, unpaired, whitened
+
+_ORDERS = 32
 
 
 def covariance_ml(
@@ -33,7 +36,9 @@ def covariance_ml(
     `known_powers` no estimate exceeds the device's own, and the score is their ratio (Fengler,
     Haghighatshoar, Jung and Caire, 2021).
     """
-    settings = require_count("sweeps", sweeps), _checked(threshold)
+    # Every slot takes the devices in the same random orders.
+    orders = np.tile(np.arange(model.devices), (min(require_count("sweeps", sweeps), _ORDERS), 1))
+    settings = sweeps, np.random.default_rng(0).permuted(orders, axis=1), _checked(threshold)
     return _tracker(model, bind(detectors.covariance_ml, *settings, known=bool(known_powers)))
 
 
@@ -94,9 +99,9 @@ def _estimate(
     score, declared = detect(detectors.Slot(A, by_symbol, powers.mean(axis=0), model.activity))
     declared &= block.observed
 
-    found = unmix(A, block.y, declared * powers)
+    found = unmix(stacked(A), block.y, declared * powers)
     # In a dense block, each device has one variance for all its whitened antennas.
-    white = (declared * powers)[..., None] * found.pull
+    white = (declared * powers)[..., None] * unpaired(found.pull, A)
     mean = product(product(R[:, None], adjoint(W)), white.reshape(*powers.shape, rows, columns))
     left = jnp.maximum(1 - declared * powers * found.precision, 0)
     log_lik = jnp.where(block.observed, found.log_lik + block.log_volume, 0)

@@ -11,7 +11,7 @@ from ....models.system import System
 from .ep import ROUNDS
 
 # Measured in docs/grant-free.md.
-_MOST_FOR_PARTICLES = 16
+_MOST_FOR_PARTICLES = 12
 # Told q, particles are exact, and only their covariance over all devices limits them.
 _MOST_IF_TOLD = 256
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ....models.support.arrays import adjoint
 from ...core.gaussian import energy
 from ...core.patterns import log_odds
-from .unmixing import covariance_whitener, freedom, unmix
+from .unmixing import covariance_whitener, freedom, stacked, unmix
 
 Detection = tuple[Float[Array, " N"], Bool[Array, " N"]]
 
@@ -35,30 +35,38 @@ class Slot(NamedTuple):
 
 
 def covariance_ml(
-    sweeps: Int[Array, ""], threshold: Float[Array, ""], slot: Slot, *, known: bool
+    sweeps: Int[Array, ""],
+    orders: Int[Array, "O N"],
+    threshold: Float[Array, ""],
+    slot: Slot,
+    *,
+    known: bool,
 ) -> Detection:
-    """Coordinate ascent in random order: steps max((s - c) / c^2, -gamma), each with C's update.
+    """Coordinate ascent in the given `orders`: steps max((s - c) / c^2, -gamma), each updating C.
 
     A sweep passes over the devices that are at zero and would stay there as it starts.
     """
     A, y, power, _ = slot
-    S, pilots = y @ adjoint(y) / y.shape[1], A.T
-    ceiling = power if known else jnp.full_like(power, jnp.inf)
+    book, S = stacked(A), _as_real(y @ adjoint(y) / y.shape[1])
+    pilots, ceiling = book.T, power if known else jnp.full_like(power, jnp.inf)
 
     def sweep(index: Array, gamma: Array) -> Array:
-        W, _ = covariance_whitener(A, gamma)
-        C = (adjoint(W) @ W).astype(A.dtype)
-        slope = ((pilots @ (C @ S @ C - C).T) * pilots.conj()).real.sum(axis=1)
-        order = jax.random.permutation(jax.random.fold_in(jax.random.key(0), index), len(gamma))
+        W, _ = covariance_whitener(book, gamma, y)
+        C, order = _as_real(adjoint(W) @ W), orders[index % len(orders)]
+        slope = ((pilots @ (C @ S @ C - C)) * pilots).sum(axis=1)
         free = ((gamma > 0) | (slope > 0))[order]
         order = order[jnp.flatnonzero(free, size=len(gamma))]
 
         def coordinate(position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (C, gamma), n = carry, order[position]
             b = C @ pilots[n]
-            c, s = jnp.vdot(pilots[n], b).real, jnp.vdot(b, S @ b).real
+            c, s = pilots[n] @ b, b @ (S @ b)
             step = jnp.clip((s - c) / c**2, -gamma[n], ceiling[n] - gamma[n])
-            return C - step / (1 + step * c) * b[:, None] * b.conj(), gamma.at[n].add(step)
+            outer = b[:, None] * b
+            if jnp.iscomplexobj(y):
+                turned = jnp.concatenate([-b[len(y) :], b[: len(y)]])
+                outer += turned[:, None] * turned
+            return C - step / (1 + step * c) * outer, gamma.at[n].add(step)
 
         return jax.lax.fori_loop(0, free.sum(), coordinate, (C, gamma))[1]
 
@@ -66,12 +74,20 @@ def covariance_ml(
     return gamma / power if known else gamma, gamma > threshold * power
 
 
+def _as_real(matrix: Inexact[Array, "L L"]) -> Float[Array, "2L 2L"]:
+    """What does to stacked pilots as `matrix` does to pilots."""
+    if not jnp.iscomplexobj(matrix):
+        return matrix
+    return jnp.concatenate([stacked(matrix), stacked(1j * matrix)], axis=1)
+
+
 def m_sbl(rounds: Int[Array, ""], threshold: Float[Array, ""], slot: Slot) -> Detection:
     """EM steps gamma += gamma^2 (s - c), from equal powers that explain the block's energy."""
     A, y, power, _ = slot
+    book = stacked(A)
 
     def one_round(_: Array, gamma: Array) -> Array:
-        c, pull, _ = unmix(A, y[None], gamma[None])
+        c, pull, _ = unmix(book, y[None], gamma[None])
         return jnp.maximum(gamma + gamma**2 * (energy(pull[0]).mean(axis=1) - c[0]), 0)
 
     level = energy(y).sum() / (y.shape[1] * energy(A).sum())

@@ -18,7 +18,7 @@ from ....models.support.arrays import adjoint
 from ...core.factoring import one_at_a_time
 from ...core.gaussian import energy
 from ...core.patterns import log_odds
-from .unmixing import freedom, unmix
+from .unmixing import paired, stacked, superposed, unmix, unpaired
 
 # The share of their step that the sites take: at first, and at least. It grows while the chances
 # keep their direction from round to round, and shrinks when they swing back.
@@ -38,23 +38,22 @@ class Plan(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """Each predicted channel, with its variances along its own `axes`, which are None if d = 1."""
+    """Each predicted channel, paired, with its variances along its own `axes` unless d = 1."""
 
-    mean: Inexact[Array, "G N d m"]
+    mean: Float[Array, "G N d m"]
     variances: Float[Array, "G N d 1"]
     axes: Inexact[Array, "G N d d"] | None
 
-    def turned(self, vectors: Inexact[Array, "G N d m"]) -> Inexact[Array, "G N d m"]:
-        return vectors if self.axes is None else adjoint(self.axes) @ vectors
-
-    def back(self, vectors: Inexact[Array, "G N d m"]) -> Inexact[Array, "G N d m"]:
-        return vectors if self.axes is None else self.axes @ vectors
+    def turned(self, vectors: Float[Array, "G N d m"], back: bool = False) -> Array:
+        if self.axes is None:
+            return vectors
+        return paired((self.axes if back else adjoint(self.axes)) @ unpaired(vectors, self.axes))
 
 
 class Spherical(NamedTuple):
     """For each block and device, a Gaussian of one variance."""
 
-    mean: Inexact[Array, "G N d m"]
+    mean: Float[Array, "G N d m"]
     variance: Float[Array, "G N 1 1"]
 
 
@@ -95,9 +94,9 @@ def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
 
 def slab_of(mean: Inexact[Array, "G N d m"], cov: Inexact[Array, "G N d d"]) -> Slab:
     if cov.shape[-1] == 1:
-        return Slab(mean, jnp.maximum(cov.real, 0), None)
+        return Slab(paired(mean), jnp.maximum(cov.real, 0), None)
     values, axes = one_at_a_time(lambda x: tuple(jnp.linalg.eigh(x)), cov)
-    return Slab(mean, jnp.maximum(values, 0)[..., None], axes)
+    return Slab(paired(mean), jnp.maximum(values, 0)[..., None], axes)
 
 
 def propagate(
@@ -108,19 +107,19 @@ def propagate(
     plan: Plan,
 ) -> Verdict:
     """Rounds from sites that have the moments of the `prior` chances and the slab."""
-    prior_odds, weight, columns = log_odds(prior), freedom(y), slab.mean.shape[-1]
+    prior_odds, book, columns = log_odds(prior), stacked(A), slab.mean.shape[-1]
     least = 1 / energy(A).sum(axis=0)[:, None, None]
     widest = _average(slab.variances + energy(slab.mean))
 
     def surprise(gap: Array, variances: Array) -> Array:
         """Minus a log density, less its constant, for each device."""
         squares = energy(gap).sum(axis=-1, keepdims=True)
-        return weight * _total(squares / variances + columns * jnp.log(variances))
+        return _total(squares / variances + columns * jnp.log(variances)) / 2
 
     def one_round(last: _Round) -> _Round:
         sites = last.sites
-        residual = y - A @ sites.mean.reshape(*sites.mean.shape[:2], -1)
-        found = unmix(A, residual, sites.variance[..., 0, 0])
+        residual = y - superposed(book, sites.mean.reshape(*sites.mean.shape[:2], -1), y)
+        found = unmix(book, residual, sites.variance[..., 0, 0])
         width = 1 / found.precision[..., None, None]
         shift = width * found.pull.reshape(sites.mean.shape)
         # No cavity is narrower than the noise alone, though rounding may say so.
@@ -131,10 +130,10 @@ def propagate(
         log_lik = found.log_lik + (tilted + surprise(shift, width)).sum()
 
         gain = slab.variances / total
-        echo = _echo(last.chance, weight * columns * _total(gain**2), plan.overlap)
+        echo = _echo(last.chance, columns / 2 * _total(gain**2), plan.overlap)
         odds = prior_odds + silent - sent - echo
         chance = jax.nn.sigmoid(odds)
-        if_sent = slab.mean + slab.back(gain * gap), _average(gain) * cavity.variance
+        if_sent = slab.mean + slab.turned(gain * gap, back=True), _average(gain) * cavity.variance
         wanted, wish = _quotient(_thinned(*if_sent, chance), cavity, widest), chance - last.chance
         step = jnp.clip(last.step * jnp.where(wish @ last.wish < 0, _SHRINK, _GROW), _LEAST_STEP, 1)
         sites = jax.tree.map(lambda old, new: old + step * (new - old), sites, wanted)
@@ -151,9 +150,9 @@ def propagate(
     first: Any = (sites, prior, 0 * prior, _FIRST_STEP, blind, prior_odds, 0.0, jnp.inf, 0)
     last = jax.lax.while_loop(unsettled, one_round, _Round(*first))
     inverse = 1 / (slab.variances + last.cavity.variance)
-    pull = slab.back(inverse * slab.turned(last.cavity.mean - slab.mean))
-    precision = inverse if slab.axes is None else slab.back(inverse * adjoint(slab.axes))
-    return Verdict(last.log_odds, pull, precision, last.log_lik)
+    pull = slab.turned(inverse * slab.turned(last.cavity.mean - slab.mean), back=True)
+    precision = inverse if slab.axes is None else slab.axes @ (inverse * adjoint(slab.axes))
+    return Verdict(last.log_odds, unpaired(pull, y), precision, last.log_lik)
 
 
 def _echo(
@@ -171,7 +170,7 @@ def _echo(
 
 
 def _thinned(
-    mean: Inexact[Array, "G N d m"], variance: Float[Array, "G N 1 1"], chance: Float[Array, " N"]
+    mean: Float[Array, "G N d m"], variance: Float[Array, "G N 1 1"], chance: Float[Array, " N"]
 ) -> Spherical:
     """The moments of a Gaussian that is there with this `chance`, and is zero otherwise."""
     p = chance[:, None, None]

@@ -2,6 +2,9 @@
 
 A is (L, N), one pilot a column. Row n of X is q[n] h[n], and has one variance for its c columns.
 Only L x L matrices are factored, so the cost is O(N L (L + c)).
+
+XLA is twice as fast on real arrays, so those with an axis of devices are kept real: A `stacked`,
+and X `paired`. Real systems pass through both unchanged.
 """
 
 from __future__ import annotations
@@ -32,10 +35,10 @@ class Whitened(NamedTuple):
 
 
 class Unmixed(NamedTuple):
-    """With C the block's covariance and E its residual: a^H C^-1 a, a^H C^-1 E, and log N(E)."""
+    """With C the block's covariance and E its residual: a^H C^-1 a, a^H C^-1 E paired, log N(E)."""
 
     precision: Float[Array, "G N"]
-    pull: Inexact[Array, "G N c"]
+    pull: Float[Array, "G N 2c"]
     log_lik: Float[Array, ""]
 
 
@@ -59,21 +62,58 @@ def whitened(model: BlockModel, y: Inexact[Array, "M ..."], R: Inexact[Array, "G
     return Whitened(white.reshape(*white.shape[:2], -1), whiten, observed, log_volume)
 
 
+def stacked(A: Inexact[Array, "L N"]) -> Float[Array, "2L N"]:
+    return jnp.concatenate([A.real, A.imag]) if jnp.iscomplexobj(A) else A
+
+
+def paired(values: Inexact[Array, "*rest c"]) -> Float[Array, "*rest 2c"]:
+    """Each complex value as two real ones, which have its variance."""
+    if not jnp.iscomplexobj(values):
+        return values
+    return math.sqrt(2) * jnp.stack([values.real, values.imag], -1).reshape(*values.shape[:-1], -1)
+
+
+def unpaired(values: Float[Array, "*rest 2c"], like: Array) -> Inexact[Array, "*rest c"]:
+    if not jnp.iscomplexobj(like):
+        return values
+    return jax.lax.complex(values[..., ::2], values[..., 1::2]) * math.sqrt(0.5)
+
+
+def superposed(
+    A: Float[Array, "2L N"], X: Float[Array, "G N 2c"], like: Array
+) -> Inexact[Array, "G L c"]:
+    """A X."""
+    parts = unpaired(A @ X, like)
+    if not jnp.iscomplexobj(like):
+        return parts
+    return parts[:, : len(A) // 2] + 1j * parts[:, len(A) // 2 :]
+
+
+def matched(A: Float[Array, "2L N"], Z: Inexact[Array, "L c"]) -> Float[Array, "N 2c"]:
+    """A^H Z."""
+    return A.T @ paired(jnp.concatenate([Z, -1j * Z]) if jnp.iscomplexobj(Z) else Z)
+
+
 def covariance_whitener(
-    A: Inexact[Array, "L N"], variances: Float[Array, " N"]
+    A: Float[Array, "2L N"], variances: Float[Array, " N"], like: Array
 ) -> tuple[Inexact[Array, "L L"], Float[Array, ""]]:
     """W with W^H W = (I + A diag(variances) A^H)^-1, and that covariance's log determinant."""
-    return whitener(jnp.eye(len(A)) + (A * variances) @ adjoint(A))
+    C, L = (A * variances) @ A.T, len(A) // 2
+    if jnp.iscomplexobj(like):
+        C = jax.lax.complex(C[:L, :L] + C[L:, L:], C[L:, :L] - C[:L, L:])
+    W, log_det = whitener(jnp.eye(len(C)) + C)
+    return W.astype(C.dtype), log_det
 
 
 def unmix(
-    A: Inexact[Array, "L N"], residual: Inexact[Array, "G L c"], variances: Float[Array, "G N"]
+    A: Float[Array, "2L N"], residual: Inexact[Array, "G L c"], variances: Float[Array, "G N"]
 ) -> Unmixed:
     def one_block(residual: Array, variances: Array) -> tuple[Array, Array, Array]:
-        W, log_det = covariance_whitener(A, variances)
-        pilots, white = adjoint(A) @ adjoint(W), W @ residual
+        W, log_det = covariance_whitener(A, variances, residual)
+        white = W @ residual
         spread = energy(white).sum() + white.shape[1] * log_det
-        return energy(pilots).sum(axis=1), pilots @ white, spread
+        precision = len(W) * energy(matched(A, adjoint(W))).mean(axis=1)
+        return precision, matched(A, adjoint(W) @ white), spread
 
     # Block by block, so that memory holds one whitened pilot book.
     precision, pull, spread = jax.lax.map(lambda x: one_block(*x), (residual, variances))
