@@ -35,6 +35,7 @@ def trial(seed: int, options: argparse.Namespace) -> pd.Series:
     table, truth = fitted.summary, np.hstack([rho, power, activity, noise])
     held = (table["lower"] <= truth) & (truth <= table["upper"])
     shares = held.groupby(lambda label: label.split("[")[0], sort=False).mean()
+    print(f"  set {seed}: held {held.mean():.3f}, converged {fitted.converged}", flush=True)
     return pd.Series({**shares, "all": held.mean(), "converged": float(fitted.converged)})
 
 
@@ -42,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--likelihood", default="jc-kf", help="jc-kf, pdaf-fast or lmmse")
+    parser.add_argument("--likelihood", default="jc-kf", help="jc-kf, gibbs, pdaf-fast or lmmse")
     for name, default in {"sets": 60, "devices": 2, "antennas": 8, "slots": 100}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()

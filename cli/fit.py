@@ -38,10 +38,12 @@ PhaseNoise = Annotated[
 Pilots = Annotated[bool, _flag("System", "Learn from y even if the file has h.", False, "--pilots")]
 Likelihood = Annotated[
     str | None,
-    _flag(_PILOTS, "jc-kf (exact), or without q pdaf-fast or lmmse.", "the first that applies"),
+    _flag(
+        _PILOTS, "jc-kf or gibbs, which are exact; pdaf-fast or lmmse.", "the first that applies"
+    ),
 ]
 Devices = Annotated[int | None, _flag("System", "Devices on the pilot, if the file does not tell.")]
-Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250")]
+Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250 to 1000")]
 Chains = Annotated[int | None, _flag(_PILOTS, "Chains of NUTS.", "4")]
 Seed = Annotated[int, _flag(_PILOTS, "The sampler's random stream.", True)]
 Posterior = Annotated[Path | None, _flag(_PILOTS, "A .nc file for the draws, which ArviZ reads.")]

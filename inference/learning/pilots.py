@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,24 +22,25 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from ...models.blocks import BlockModel, to_blocks
 from ...models.dataset import check_values, read
 from ...models.priors import system_prior
-from ...models.support.draws import diagnose, to_arviz
+from ...models.support.draws import to_arviz
 from ...models.support.errors import InputError, require_count, require_memory, suggestion
 from ...models.support.parallel import Progress, cores
 from ...models.system import System
 from ..core.gaussian import energy
 from ..core.interface import Observation, bind
+from ..smoothing.gibbs import sweep
 from ..trackers.coordinated import jc_kf
 from ..trackers.linear import lmmse
 from ..trackers.pdaf import pdaf_fast
+from .exchanging import exchange
 from .link import pilot_template
-from .sampler import sample
+from .sampler import Discrete, sample
+from .summaries import at_medians, check_convergence, has_mixed, summarise
 
-_LIKELIHOODS = {"jc-kf": jc_kf, "pdaf-fast": pdaf_fast, "lmmse": lmmse}
-# pdaf-fast weighs 2^K patterns a slot.
-_MOST_ENUMERATED = 8
-_MOST_R_HAT = 1.05
-_LEAST_ESS = 100
-_MOST_DIVERGING = 0.01
+_LIKELIHOODS = {"jc-kf": jc_kf, "gibbs": jc_kf, "pdaf-fast": pdaf_fast, "lmmse": lmmse}
+# Sweeps over q between two steps of NUTS.
+_SWEEPS = 3
+_DRAWS = 250
 
 Sites = dict[str, Any]
 
@@ -53,7 +53,7 @@ class PilotFit:
         system: the system at the posterior's medians.
         draws: for ArviZ. The group `posterior` holds `noise`, and for each device `rho`, `power`
             and `activity`. Complex channels have A = rho exp(i `doppler`).
-        likelihood: the tracker whose likelihood was used.
+        likelihood: the tracker whose likelihood was used, or "gibbs" for `jc-kf` with q sampled.
         exact: whether that is the model's own. If not, the intervals may miss the truth.
         converged: whether R-hat, the effective sample size and the divergences are in order.
         summary: each parameter's `median`, 90% interval `lower` to `upper`, `r_hat` and `ess`.
@@ -84,7 +84,7 @@ def fit_pilots(
     devices: int | None = None,
     noise: float | None = None,
     activity: ArrayLike | None = None,
-    draws: int = 250,
+    draws: int | None = None,
     chains: int = 4,
     seed: int = 0,
     progress: Progress | None = None,
@@ -96,49 +96,55 @@ def fit_pilots(
 
     Args:
         data: `y`, and `h0` and `q` if they are known. All runs share the parameters.
-        likelihood: "jc-kf", which reads q and is exact, or the approximate "pdaf-fast" or
-            "lmmse". The default is the first that the data and the number of devices allow.
+        likelihood: "jc-kf", which reads q; "gibbs", which samples q and is exact too; or the
+            approximate "pdaf-fast" or "lmmse". The default is "jc-kf" if all of q is known, and
+            "gibbs" if not.
         devices: K, if the data do not tell it.
         noise: hold the noise variance at this value.
         activity: hold the activity at this value, a scalar or (K).
-        draws: kept by each of the `chains`, after 100 of warm-up.
+        draws: kept by each of the `chains`, after 100 of warm-up. The default is 250, and up to
+            1000 if the chains have not mixed by then.
         progress: called with the work done and the work in all.
     """
-    draws, chains = require_count("draws", draws, least=4), require_count("chains", chains, least=2)
+    count = _DRAWS if draws is None else require_count("draws", draws, least=4)
+    chains = require_count("chains", chains, least=2)
     if require_count("seed", seed, least=0) >= 2**63:
         raise InputError(f"seed must be below 2^63, not {seed}.")
     template = pilot_template(data, devices, noise, activity)
-    likelihood = _choose_likelihood(likelihood, data, template.devices)
+    likelihood = _choose_likelihood(likelihood, data)
     given = [name for name, x in (("noise", noise), ("activity", activity)) if x is not None]
     problem, unit = _problem(data, template, likelihood, given)
     guess = {name: x for name, x in _guess(problem).items() if name not in given}
     shapes = tuple((name, np.shape(x)) for name, x in guess.items())
+
+    def values(positions: np.ndarray) -> dict[str, np.ndarray]:
+        return jax.tree.map(np.array, _constrain(problem, positions, shapes, likelihood))
+
+    def enough(positions: np.ndarray) -> bool:
+        return draws is not None or has_mixed(summarise(values(positions)))
+
     with jax.enable_x64(True):
         potential = bind(_potential, problem, likelihood=likelihood, shapes=shapes)
         start = np.asarray(_unconstrain(problem, guess))
-        positions, statistics = sample(potential, start, draws, chains, seed, progress)
-        posterior = {k: np.array(x) for k, x in _constrain(problem, positions, shapes).items()}
+        discrete = None
+        if likelihood == "gibbs":
+            discrete = Discrete(*(bind(x, problem, shapes=shapes) for x in (_guess_q, _redraw_q)))
+        positions, statistics = sample(
+            potential, start, count, chains, seed, progress, discrete, enough
+        )
+        posterior = values(positions)
     for name in posterior.keys() & {"power", "noise"}:
         posterior[name] *= unit
     if problem.h0 is not None:
         posterior["power"] += template.initial_covariance
 
-    summary = _summarise(posterior)
-    r_hat, ess = summary["r_hat"].fillna(np.inf).max(), summary["ess"].fillna(0).min()
-    diverging = statistics["diverging"].mean()
-    converged = bool(r_hat <= _MOST_R_HAT and ess >= _LEAST_ESS and diverging <= _MOST_DIVERGING)
-    if not converged:
-        warnings.warn(
-            f"The chains have not converged (R-hat {r_hat:.2f}, {ess:.0f} effective draws, "
-            f"{diverging:.0%} diverging), so the posterior is unreliable. Use more draws, or give "
-            "the noise or the activity.",
-            stacklevel=2,
-        )
-    exact = likelihood == "jc-kf"
+    summary = summarise(posterior)
+    converged = check_convergence(summary, statistics["diverging"].mean())
+    exact = _LIKELIHOODS[likelihood] is jc_kf
     attrs = {"likelihood": likelihood, "exact": int(exact), "converged": int(converged)}
     dims = {name: ["device"] for name in posterior if name != "noise"}
     inference_data = to_arviz(posterior, dims, None, statistics, attrs)
-    system = _at_medians(template, posterior)
+    system = at_medians(template, posterior)
     return PilotFit(system, inference_data, likelihood, exact, converged, summary)
 
 
@@ -150,12 +156,8 @@ def _prior(problem: _Problem) -> BlockModel:
 def _model(problem: _Problem, likelihood: str) -> None:
     """`pilot_model` under `system_prior`, with the channels integrated out by a tracker."""
     model, (_, y, q, h0, fixed) = _prior(problem), problem
-    if h0 is None:
-        h0 = jnp.zeros((len(y), model.devices, model.antennas), y.dtype)
-    else:
-        power = model.acquisition_root.reshape(-1, 1) ** 2
-        spread = jnp.sum(energy(h0) / power + jnp.log(power))
-        numpyro.factor("h0", -spread if model.complex_valued else -spread / 2)
+    if h0 is not None:
+        numpyro.factor("h0", _log_density(model, h0))
     if q is not None and "activity" not in fixed:
         numpyro.sample("q", dist.Bernoulli(probs=model.activity), obs=q)
     tracker = _LIKELIHOODS[likelihood](model)
@@ -167,17 +169,86 @@ def _model(problem: _Problem, likelihood: str) -> None:
     def log_lik(h0: Array, observations: Observation) -> Array:
         return jax.lax.scan(step, tracker.init(h0), observations)[1]
 
-    numpyro.factor("y", jax.vmap(log_lik)(h0, Observation(y, q)).sum())
+    numpyro.factor("y", jax.vmap(log_lik)(_acquired(problem), Observation(y, q)).sum())
 
 
 def _sites(position: Array, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Sites:
     return ravel_pytree({name: jnp.zeros(shape) for name, shape in shapes})[1](position)
 
 
-def _potential(problem: _Problem, position: Array, *, likelihood: str, shapes: Any) -> Array:
-    return jnp.asarray(
-        potential_energy(_model, (problem, likelihood), {}, _sites(position, shapes))
+def _potential(
+    problem: _Problem, position: Array, q: Array | None = None, *, likelihood: str, shapes: Any
+) -> Array:
+    problem = problem if q is None else problem._replace(q=q)
+    sites = _straightened(problem, _sites(position, shapes), likelihood)
+    return jnp.asarray(potential_energy(_model, (problem, likelihood), {}, sites))
+
+
+def _straightened(problem: _Problem, sites: Sites, likelihood: str) -> Sites:
+    """`lmmse` fixes little but the sum of the noise and the devices' flicker, a curved ridge.
+
+    So its position holds that sum, and each power over the noise. The Jacobian of this map is 1.
+    """
+    if likelihood != "lmmse" or "noise" not in sites:
+        return sites
+    activity = (
+        jax.nn.sigmoid(sites["activity"]) if "activity" in sites else problem.fixed["activity"]
     )
+    noise = sites["noise"] - jnp.log1p((activity * (1 - activity)) @ jnp.exp(sites["power"]))
+    return sites | {"noise": noise, "power": sites["power"] + noise}
+
+
+def _guess_q(problem: _Problem, position: Array, key: Array, *, shapes: Any) -> Array:
+    silence = jnp.zeros((*problem.y.shape[:2], problem.like.devices))
+    return _sweeps(problem, _model_at(problem, _sites(position, shapes)), silence, key, fresh=True)
+
+
+def _redraw_q(
+    problem: _Problem, position: Array, q: Array, key: Array, *, shapes: Any
+) -> tuple[Array, Float[Array, "R T K"]]:
+    def ordered(order: Array) -> Sites:
+        return {name: x[order] if x.ndim else x for name, x in _sites(position, shapes).items()}
+
+    def version(order: Array) -> tuple[BlockModel, Array]:
+        model = _model_at(problem, ordered(order))
+        return model, _log_density(model, _acquired(problem))
+
+    # With no h0 the two versions are one, and the chains had better keep to one labelling.
+    order, keys = jnp.arange(problem.like.devices), jax.random.split(key)
+    if problem.h0 is not None:
+        order, q = exchange(version, problem.h0, problem.y, q, keys[0])
+    q = _sweeps(problem, _model_at(problem, ordered(order)), q, keys[1], fresh=False)
+    return ravel_pytree(ordered(order))[0], q
+
+
+def _sweeps(problem: _Problem, model: BlockModel, q: Array, key: Array, fresh: bool) -> Array:
+    """If `fresh`, the first sweep ignores the q that it is given."""
+
+    def of_run(run: tuple[Array, ...]) -> Array:
+        h0, y, q, keys = run
+
+        def one(index: Array, q: Array) -> Array:
+            return sweep(model, h0, y, q, keys[index], len(y), (index > 0) | (not fresh)).q
+
+        return jax.lax.fori_loop(0, _SWEEPS, one, q)
+
+    keys = jax.random.split(key, (len(q), _SWEEPS))
+    return jax.lax.map(of_run, (_acquired(problem), problem.y, q, keys))
+
+
+def _model_at(problem: _Problem, sites: Sites) -> BlockModel:
+    return handlers.substitute(_prior, constrain_fn(_prior, (problem,), {}, sites))(problem)
+
+
+def _log_density(model: BlockModel, h0: Inexact[Array, "R K M"]) -> Array:
+    power = model.acquisition_root.reshape(-1, 1) ** 2
+    spread = jnp.sum(energy(h0) / power + jnp.log(power))
+    return -spread if model.complex_valued else -spread / 2
+
+
+def _acquired(problem: _Problem) -> Inexact[Array, "R K M"]:
+    shape = (len(problem.y), problem.like.devices, problem.like.antennas)
+    return jnp.zeros(shape, problem.y.dtype) if problem.h0 is None else problem.h0
 
 
 @jax.jit
@@ -185,21 +256,24 @@ def _unconstrain(problem: _Problem, values: Sites) -> Array:
     return ravel_pytree(unconstrain_fn(_prior, (problem,), {}, values))[0]
 
 
-@partial(jax.jit, static_argnames="shapes")
-def _constrain(problem: _Problem, positions: Float[Array, "chain draw D"], shapes: Any) -> Sites:
+@partial(jax.jit, static_argnames=("shapes", "likelihood"))
+def _constrain(
+    problem: _Problem, positions: Float[Array, "chain draw D"], shapes: Any, likelihood: str
+) -> Sites:
     def values(position: Array) -> Sites:
-        return constrain_fn(_prior, (problem,), {}, _sites(position, shapes))
+        sites = _straightened(problem, _sites(position, shapes), likelihood)
+        return constrain_fn(_prior, (problem,), {}, sites)
 
     return jax.vmap(jax.vmap(values))(positions)
 
 
-def _choose_likelihood(name: str | None, data: xr.Dataset, devices: int) -> str:
+def _choose_likelihood(name: str | None, data: xr.Dataset) -> str:
     if name is None:
-        return "jc-kf" if "q" in data else "pdaf-fast" if devices <= _MOST_ENUMERATED else "lmmse"
+        return "jc-kf" if "q" in data and not data["q"].isnull().any() else "gibbs"
     if name not in _LIKELIHOODS:
         raise InputError(f"Unknown likelihood {name!r}. {suggestion(name, _LIKELIHOODS)}")
     if name == "jc-kf" and "q" not in data:
-        raise InputError("jc-kf needs the activity. Add q (slot, device), or use pdaf-fast.")
+        raise InputError("jc-kf needs the activity. Add q (slot, device), or use gibbs.")
     return name
 
 
@@ -244,22 +318,3 @@ def _guess(problem: _Problem) -> Sites:
     guess = {"rho": np.full(K, 0.9), "power": power, "activity": np.full(K, 0.5)}
     turning = {"doppler": np.zeros(K)} if problem.like.complex_valued else {}
     return guess | turning | {"noise": np.array(0.3)}
-
-
-def _summarise(posterior: dict[str, np.ndarray]) -> pd.DataFrame:
-    labels, columns = [], []
-    for name in ("rho", "doppler", "power", "activity", "noise"):
-        if (x := posterior.get(name)) is not None:
-            labels += [name] if x.ndim == 2 else [f"{name}[{k}]" for k in range(x.shape[2])]
-            columns.append(np.atleast_3d(x))
-    draws = np.concatenate(columns, axis=2)
-    median, lower, upper = np.quantile(draws, (0.5, 0.05, 0.95), axis=(0, 1))
-    table = {"median": median, "lower": lower, "upper": upper, **diagnose(draws)}
-    return pd.DataFrame(table, labels).drop(columns="mcse")
-
-
-def _at_medians(template: System, posterior: dict[str, np.ndarray]) -> System:
-    median = {name: np.median(x, axis=(0, 1)) for name, x in posterior.items()}
-    rho, power = median.pop("rho"), median.pop("power")
-    A = rho * np.exp(1j * median.pop("doppler", 0))
-    return template.replace(transition=A, process_noise=(1 - rho**2) * power, **median)

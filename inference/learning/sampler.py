@@ -2,6 +2,7 @@
 
 The chains run in coordinates that the curvature at the mode makes white. That replaces the long
 warm-up in which NUTS would learn a mass matrix, and leaves the distribution that it samples as is.
+Discrete variables, if there are any, are redrawn between its steps.
 """
 
 from __future__ import annotations
@@ -27,19 +28,39 @@ _TREE_DEPTH = 6
 _DIFFERENCE = 1e-2
 # Chains start this many standard deviations out, so that R-hat can tell if they fail to meet.
 _OVERDISPERSION = 1.5
+# The mode is sought this many times, with the discrete variables drawn afresh at the last one.
+_ROUNDS = 4
 
 Vector = Float[Array, " D"]
 # Minus the log density. It is a `jax.tree_util.Partial`, so that new data reuse compiled code.
-Potential = Callable[[Vector], Array]
+Potential = Callable[..., Array]
+
+
+class Discrete(NamedTuple):
+    """Variables that the potential takes as a second argument. Both functions are `Partial`s.
+
+    Attributes:
+        guess: `guess(position, key)` gives a value that is likely at that position.
+        redraw: `redraw(position, value, key)` gives a new position and value, and leaves their
+            joint law invariant.
+    """
+
+    guess: Callable[[Any, Array], Any]
+    redraw: Callable[[Any, Any, Array], Any]
 
 
 class _Target(NamedTuple):
     potential: Potential
+    discrete: Discrete | None
     mode: Float[np.ndarray, " D"]
     root: Float[np.ndarray, "D D"]
 
     def position(self, white: Any) -> Any:
         return self.mode + self.root @ white
+
+    def white(self, position: Any) -> Any:
+        # The root's columns are orthogonal.
+        return (position - self.mode) @ self.root / (self.root**2).sum(axis=0)
 
 
 def sample(
@@ -49,41 +70,58 @@ def sample(
     chains: int,
     seed: int,
     progress: Progress | None = None,
+    discrete: Discrete | None = None,
+    enough: Callable[[np.ndarray], bool] = lambda _: True,
 ) -> tuple[Float[np.ndarray, "chain draw D"], dict[str, np.ndarray]]:
-    """Draws from exp(-potential), and the sampler's statistics under ArviZ's names."""
-    target = _Target(potential, *_laplace(potential, start))
-    states = []
+    """Draws from exp(-potential), and the sampler's statistics under ArviZ's names.
+
+    Until the positions are `enough`, the chains go on to twice and four times the `draws`.
+    """
+
+    def drawn(position: Any, stream: int) -> tuple[Any, ...]:
+        key = jax.random.fold_in(jax.random.key(seed), chains + stream)
+        return () if discrete is None else (_draw(discrete, position, key),)
+
+    mode, root = _laplace(potential, start, drawn(start, chains))
+    for again in range(1, 1 if discrete is None else _ROUNDS):
+        mode, root = _laplace(potential, mode, drawn(mode, chains + again))
+    target, states = _Target(potential, discrete, mode, root), []
     for chain, white in enumerate(np.random.default_rng(seed).normal(size=(chains, len(start)))):
         white *= _OVERDISPERSION
-        value, gradient = _evaluate(potential, target.position(white))
+        rest = drawn(target.position(white), chain)
+        value, gradient = _evaluate(potential, target.position(white), *rest)
         key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
-        states.append(_start(target, ParamInfo(white, value, gradient @ target.root), key))
+        first = ParamInfo(white, value, gradient @ target.root)
+        states.append((_start(target, first, key, rest), rest))
 
     def advance(state: Any) -> tuple[Any, dict[str, Array]]:
-        return jax.block_until_ready(_segment(target, state))
+        return jax.block_until_ready(_segment(target, *state))
 
-    segments, pieces = -(-(_WARMUP + draws) // _SEGMENT), []
-    for done in range(segments):
-        # Tracing is not safe in threads, so the first segment, which compiles, runs in this one.
-        states, outputs = zip(*in_parallel(advance, states, None if done else 1), strict=True)
-        pieces.append(outputs)
-        if progress is not None:
-            progress(done + 1, segments)
-    kept = {
-        name: np.hstack([[chain[name] for chain in piece] for piece in pieces])[:, _WARMUP:]
-        for name in pieces[0][0]
-    }
-    return kept.pop("position")[:, :draws], {name: x[:, :draws] for name, x in kept.items()}
+    pieces, kept = [], {}
+    for wanted in (draws, 2 * draws, 4 * draws):
+        segments = -(-(_WARMUP + wanted) // _SEGMENT)
+        for done in range(len(pieces), segments):
+            # Tracing is not safe in threads, so the first segment, which compiles, runs here.
+            states, outputs = zip(*in_parallel(advance, states, None if done else 1), strict=True)
+            pieces.append(outputs)
+            if progress is not None:
+                progress(done + 1, segments)
+        for name in pieces[0][0]:
+            joined = np.hstack([[chain[name] for chain in piece] for piece in pieces])
+            kept[name] = joined[:, _WARMUP : _WARMUP + wanted]
+        if enough(kept["position"]):
+            break
+    return kept.pop("position"), kept
 
 
 def _laplace(
-    potential: Potential, start: Float[np.ndarray, " D"]
+    potential: Potential, start: Float[np.ndarray, " D"], rest: tuple[Any, ...]
 ) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, "D D"]]:
     """The mode, and a root of the covariance that the curvature there implies."""
     from scipy.optimize import minimize  # Here, so that tracking does not wait for the import.
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = map(np.array, _evaluate(potential, position))
+        value, gradient = map(np.array, _evaluate(potential, position, *rest))
         usable = np.isfinite(value + gradient.sum())
         return (float(value), gradient) if usable else (np.inf, np.zeros_like(gradient))
 
@@ -98,13 +136,18 @@ def _laplace(
 
 
 @jax.jit
-def _evaluate(potential: Potential, position: Vector) -> tuple[Array, Vector]:
-    return jax.value_and_grad(potential)(position)
+def _evaluate(potential: Potential, position: Vector, *rest: Any) -> tuple[Array, Vector]:
+    return jax.value_and_grad(potential)(position, *rest)
 
 
-def _kernel(target: _Target, first: ParamInfo, key: Array) -> tuple[NUTS, Any]:
+@jax.jit
+def _draw(discrete: Discrete, position: Vector, key: Array) -> Any:
+    return discrete.guess(position, key)
+
+
+def _kernel(target: _Target, first: ParamInfo, key: Array, rest: tuple) -> tuple[NUTS, Any]:
     kernel = NUTS(
-        potential_fn=partial(_white_potential, target),
+        potential_fn=partial(_white_potential, target, rest),
         step_size=0.5,
         adapt_mass_matrix=False,
         max_tree_depth=_TREE_DEPTH,
@@ -112,30 +155,34 @@ def _kernel(target: _Target, first: ParamInfo, key: Array) -> tuple[NUTS, Any]:
     return kernel, kernel.init(key, _WARMUP, first, (), {})
 
 
-def _white_potential(target: _Target, white: Vector) -> Array:
-    return target.potential(target.position(white))
+def _white_potential(target: _Target, rest: tuple, white: Vector) -> Array:
+    return target.potential(target.position(white), *rest)
 
 
 @jax.jit
-def _start(target: _Target, first: ParamInfo, key: Array) -> Any:
+def _start(target: _Target, first: ParamInfo, key: Array, rest: tuple) -> Any:
     # Weak types would make the second segment compile again.
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, jnp.result_type(x)), _kernel(target, first, key)[1]
-    )
+    state = _kernel(target, first, key, rest)[1]
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
 @jax.jit
-def _segment(target: _Target, state: Any) -> tuple[Any, dict[str, Array]]:
-    first = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    kernel, _ = _kernel(target, first, state.rng_key)
-
-    def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-        state = kernel.sample(state, (), {})
-        return state, {
+def _segment(target: _Target, state: Any, rest: tuple) -> tuple[Any, dict[str, Array]]:
+    def step(carried: tuple[Any, tuple], _: None) -> tuple[Any, dict[str, Array]]:
+        state, rest = carried
+        if target.discrete is not None:
+            key, redraw_key = jax.random.split(state.rng_key)
+            position, drawn = target.discrete.redraw(target.position(state.z), *rest, redraw_key)
+            z, rest = target.white(position), (drawn,)
+            value, gradient = jax.value_and_grad(partial(_white_potential, target, rest))(z)
+            state = state._replace(z=z, potential_energy=value, z_grad=gradient, rng_key=key)
+        first = ParamInfo(state.z, state.potential_energy, state.z_grad)
+        state = _kernel(target, first, state.rng_key, rest)[0].sample(state, (), {})
+        return (state, rest), {
             "position": target.position(state.z),
             "diverging": state.diverging,
             "n_steps": state.num_steps,
             "energy": state.energy,
         }
 
-    return jax.lax.scan(step, state, length=_SEGMENT)
+    return jax.lax.scan(step, (state, rest), length=_SEGMENT)

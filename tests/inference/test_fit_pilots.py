@@ -1,5 +1,7 @@
 """The posterior over a system's parameters, from pilots."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 
 from pilottrack import inference, models
 from pilottrack.inference.learning import pilots, sampler
+from pilottrack.inference.learning.exchanging import exchange
 from pilottrack.models.blocks import to_blocks
 from pilottrack.models.priors import system_prior
 
@@ -110,13 +113,69 @@ def test_unknown_activity_is_called_approximate_and_finds_a_doppler_shift():
     system = SYSTEM.replace(transition=0.95 * np.exp([0.3j, -0.1j]), process_noise=0.0975)
     data = models.simulate(system, slots=50, runs=2).drop_vars("q")
     data["y"][:, 7] = np.nan
-    fitted = inference.fit_pilots(data, noise=0.3, **QUICK)
+    fitted = inference.fit_pilots(data, "pdaf-fast", noise=0.3, **QUICK)
     assert (fitted.likelihood, fitted.exact) == ("pdaf-fast", False)
     assert fitted.draws.posterior.attrs["exact"] == 0
     assert "noise" not in fitted.summary.index and fitted.system.noise == 0.3
     doppler = fitted.draws.posterior["doppler"].values.reshape(-1, 2)
     assert np.all(abs(doppler.mean(axis=0) - [0.3, -0.1]) < 4 * doppler.std(axis=0))
     assert doppler.std(axis=0).max() < 0.05
+
+
+@pytest.mark.slow
+def test_the_exchange_of_identities_leaves_the_posterior_invariant():
+    y, h0 = np.array([[1.0], [-0.3], [0.8]]), np.array([[1.2], [-0.5]])
+    rho, activity, odds = np.array([0.95, 0.3]), np.array([0.7, 0.2]), np.array([0.0, 0.5])
+    orders, t = np.array([[0, 1], [1, 0]]), np.arange(1, 4)
+    histories = np.reshape(list(itertools.product((0.0, 1.0), repeat=6)), (64, 3, 2))
+
+    def density(order, q):
+        r = rho[order][:, None, None]
+        cov = np.einsum("tk,sk,kts->ts", q, q, r ** abs(t[:, None] - t) - r ** (t[:, None] + t))
+        law = stats.multivariate_normal(
+            (q * rho[order] ** t[:, None]) @ h0[:, 0], cov + 0.3 * np.eye(3)
+        )
+        return (
+            law.pdf(y[:, 0])
+            * stats.bernoulli.pmf(q, activity[order]).prod()
+            * np.exp(odds[order[0]])
+        )
+
+    def version(order):
+        values = VALUES | {"power": np.ones(2), "noise": np.array(0.3)}
+        values |= {"rho": jax.numpy.array(rho)[order], "activity": jax.numpy.array(activity)[order]}
+        like = to_blocks(models.paper_system(2, 1))
+        return handlers.substitute(system_prior, values)(like), jax.numpy.array(odds)[order[0]]
+
+    exact, count = np.array([[density(o, q) for q in histories] for o in orders]), 4000
+    exact /= exact.sum()
+    start = np.random.default_rng(0).choice(128, count, p=exact.ravel())
+
+    def move(order, q, key):
+        turn, q = exchange(lambda x: version(order[x]), h0[None], y[None], q[None], key)
+        return order[turn][0], q[0]
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), count)
+        flags, q = map(
+            np.array, jax.jit(jax.vmap(move))(orders[start // 64], histories[start % 64], keys)
+        )
+    assert np.mean(flags != start // 64) > 0.2
+    for flag in (0, 1):
+        expected = np.tensordot(exact[flag], histories, axes=1)
+        error = np.sqrt(expected * (1 - expected) / count)
+        assert np.all(abs(q[flags == flag].sum(axis=0) / count - expected) < 4 * error)
+
+
+@pytest.mark.slow
+def test_unknown_activity_is_sampled_exactly_by_default():
+    data = models.simulate(SYSTEM, slots=100)[["y", "h0"]]
+    fitted = inference.fit_pilots(data, chains=2)
+    assert (fitted.likelihood, fitted.exact, fitted.converged) == ("gibbs", True, True)
+    for name, truth in {"rho": 0.9, "power": 1, "activity": 0.6, "noise": 0.3}.items():
+        draws = fitted.draws.posterior[name].values
+        assert np.all(abs(draws.mean(axis=(0, 1)) - truth) < 4 * draws.std(axis=(0, 1)))
+        assert np.all(draws.std(axis=(0, 1)) < 0.4 * truth)
 
 
 @pytest.mark.parametrize(
