@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...models.acquisition import starting_point
-from ...models.dataset import check_values, make_dataset
+from ...models.dataset import check_values
 from ...models.support.errors import InputError, require_count
 from ...models.system import System
 from ..core.interface import Estimate, Observation, as_estimate, traceable
@@ -38,11 +39,13 @@ class OnlineTracker:
         slots: int | None = None,
         **options: Any,
     ) -> None:
+        self._given = system
         if h0 is None:
             nothing = np.zeros(
                 (1, *system.channel_shape), complex if system.complex_valued else float
             )
-            data, system = starting_point(make_dataset(y=nothing), system, coordinated=True)
+            data = xr.Dataset({"y": (("slot", "antenna", "subcarrier")[: nothing.ndim], nothing)})
+            data, system = starting_point(data, system, coordinated=True)
             h0 = data["h0"].values
         self._system = system.replace(complex_valued=system.complex_valued or np.iscomplexobj(h0))
         self._name, self._slot = tracker_name(tracker), 0
@@ -61,7 +64,9 @@ class OnlineTracker:
     @property
     def system(self) -> System:
         """The system that the estimates rest on: the given one, or with `adapt`, the latest."""
-        return system_in(self._state) or self._system
+        learned, given = system_in(self._state), self._given
+        # A cold start's P0 belongs to this run, and not to the system.
+        return learned.replace(initial_covariance=given.initial_covariance) if learned else given
 
     def step(
         self, y: ArrayLike | None, q: ArrayLike | None = None, y_idle: ArrayLike | None = None

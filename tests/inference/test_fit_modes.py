@@ -130,6 +130,14 @@ def test_adapting_leaves_the_estimates_of_a_right_system_alone():
     np.testing.assert_allclose(ours["h_mean"], fixed["h_mean"], atol=1e-5)
 
 
+def test_an_online_tracker_starts_cold_without_h0():
+    data, online = draw(SYSTEM, 10), inference.OnlineTracker("auto", SYSTEM, adapt=True)
+    rows = [online.step(y).h_mean for y in data["y"].values]
+    expected = inference.track(data[["y"]], "auto", SYSTEM, adapt=True)["h_mean"]
+    np.testing.assert_array_equal(rows, expected)
+    assert online.system == SYSTEM
+
+
 def test_adapting_refuses_what_it_cannot_learn():
     with pytest.raises(models.InputError, match="stationary"):
         inference.track(draw(SYSTEM, 5), "auto", SYSTEM.replace(transition=1), adapt=True)

@@ -8,7 +8,7 @@ from links import draw, errors, sharp_system
 from scipy.special import logsumexp
 from systems import random_system
 
-from pilottrack import inference, models
+from pilottrack import inference, models, validation
 from pilottrack.inference.trackers.search import recovery
 from pilottrack.inference.trackers.search.tracker import senders_stand_out
 
@@ -148,3 +148,21 @@ def test_sampled_histories_refuse_phase_noise(entry):
     system = sharp_system(phase_noise=0.1)
     with pytest.raises(models.InputError, match="phase noise"):
         run(draw(system, 2), system, **entry)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("told", [True, False])
+def test_it_agrees_with_nuts_under_phase_noise(told):
+    system = models.paper_system(2, 8, noise=0.3, activity=0.7, phase_noise=0.4)
+    data = models.simulate(system, 6)
+    posterior = validation.sample_posterior(data, system, draws=500, chains=2, given_q=told).posterior
+    draws = (posterior["h_real"].values + 1j * posterior["h_imag"].values)[:, :, -1]
+    mean, variance = draws.mean(axis=(0, 1)), draws.var(axis=(0, 1)).sum()
+    ours, steady = (
+        run(data, x, search=True, coordinated=told).isel(slot=-1)
+        for x in (system, system.without("phase_noise"))
+    )
+    distance, wrong = (np.sum(abs(x["h_mean"].values - mean) ** 2) for x in (ours, steady))
+    # The search is an approximation, so this is a share of the error and not of NUTS's own.
+    assert distance < 0.05 * variance < wrong
+    assert ours["h_mse"].sum() == pytest.approx(variance, rel=0.15)

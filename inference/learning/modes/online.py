@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Inexact
+from threadpoolctl import threadpool_limits
 
 from ....models.blocks import BlockModel, structure_of, to_blocks
 from ....models.support.errors import InputError
@@ -97,7 +98,9 @@ class Adaptation:
         hurry = watched.surprise.excess > _HURRY * watched.surprise.information
         due = heard and learning.heard % (_EVERY_IN_A_HURRY if hurry else _EVERY) == 0
         if due and watched.histories.gains.shape[1] >= _FEWEST:
-            learning = self._learn(learning)
+            # The matrices are small, and BLAS threads would only wait for each other.
+            with threadpool_limits(1):
+                learning = self._learn(learning)
         if state.given is not None:
             given, theirs = self.fixed.step(state.given, observation)
             lead = lead_after(state.lead, estimate, theirs)

@@ -55,10 +55,10 @@ def read_records(data: xr.Dataset, template: System) -> list[Record]:
     dtype = complex if template.complex_valued else float
     y, h0 = arrays["y"].astype(dtype), arrays.get("h0", np.zeros(1)).astype(dtype)
     heard = np.nan_to_num(y).any(axis=-1)
-    if (fewest := heard.sum(axis=1).min()) < _LEAST_SLOTS:
+    if min(heard.sum(axis=1).min(), 3 * heard[:, : slots // 2].sum(axis=1).min()) < _LEAST_SLOTS:
         raise InputError(
-            f"y has a pilot in {fewest} slots of a run. Learning spectra needs {_LEAST_SLOTS}, and "
-            "does well with 200."
+            f"y has too few pilots. Learning spectra needs {_LEAST_SLOTS} in each run, a third of "
+            "them in its first half, and does well with 200."
         )
     if (silent := ~((q != 0) & heard[..., None]).any(axis=(0, 1))).any():
         raise InputError(
