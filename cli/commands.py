@@ -6,12 +6,24 @@ from .parsing import with_shared_parsing
 from .plot import plot
 from .poa import poa
 from .reproduce import reproduce
+from .shared import recorded, with_snr
 from .simulate import simulate
 from .sweep import sweep
 from .track import track
 from .validate import validate
 
 COMMANDS = [
-    with_shared_parsing(command)
-    for command in (validate, simulate, track, plot, fit, inspect, convert, reproduce, sweep, poa)
+    recorded(with_snr(with_shared_parsing(command)))
+    for command in (
+        validate,
+        simulate,
+        track,
+        plot,
+        fit,
+        inspect,
+        convert,
+        reproduce,
+        sweep,
+        poa,
+    )
 ]

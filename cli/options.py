@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -25,6 +25,9 @@ Antennas = Annotated[int | None, _flag("Antennas, M.", "16")]
 Rho = Annotated[float | None, _flag("Correlation from one slot to the next.", "0.95")]
 Activity = Annotated[float | None, _flag("Probability that a device sends.", "(K-1)/K")]
 Noise = Annotated[float | None, _flag("Noise variance at an antenna.", "1")]
+SnrDb = Annotated[
+    float | None, _flag("In place of --noise: mean channel power at an antenna over it, in dB.")
+]
 Persistence = Annotated[float | None, _flag("Bursts: the weight of the last slot's q.", "0")]
 Outliers = Annotated[float | None, _flag("Probability that a slot is jammed.", "0")]
 OutlierNoise = Annotated[float | None, _flag("The variance that jamming adds.")]
@@ -53,6 +56,12 @@ Ahead = Annotated[int, typer.Option(help="Slot t's estimate is given y up to t -
 Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
 
 
+class Snr(NamedTuple):
+    """A noise that is given by --snr-db, and so depends on the channels' power."""
+
+    db: float
+
+
 def choose_system(
     data: xr.Dataset | None = None,
     model: Path | None = None,
@@ -61,7 +70,7 @@ def choose_system(
     antennas: int | None = None,
     rho: float | None = None,
     activity: float | None = None,
-    noise: float | None = None,
+    noise: float | Snr | None = None,
     **parts: Any,
 ) -> System:
     """The system of `model`, else of `data`, else the paper's, with the flags that were given.
@@ -72,7 +81,9 @@ def choose_system(
     from .. import models
     from ..models.acquisition import channel_power
     from ..models.dataset import SYSTEM_VARIABLES
+    from ..models.snr import noise_at
 
+    snr, noise = (noise, 1.0) if isinstance(noise, Snr) else (None, noise)
     sizes = {} if data is None else data.sizes
     source = data if model is None else _completed(models.load(model), data)
     known = devices or source is None or "device" in (*sizes, *source.dims)
@@ -107,6 +118,11 @@ def choose_system(
                 dynamics["process_noise"] = paper.process_noise * power
             changes.update(dynamics)
         system = models.system_of(source, **changes)
+    if snr is not None:
+        # Channels that are about to get pilots have a power of their own.
+        bare = data is not None and "h" in data and not data.keys() & {"y", "block"}
+        channels = data["h"].values if data is not None and bare else system
+        system = system.replace(noise=noise_at(snr.db, channels))
     if data is not None and model is not None:
         _note_overrides(data, system, given=changes)
     return system if data is None else models.system_of(data, system)

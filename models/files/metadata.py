@@ -13,6 +13,7 @@ import xarray as xr
 from ..dataset import system_of, with_system
 from ..support.errors import InputError
 from ..system import OPTIONAL
+from .origin import ORIGIN_KEYS
 from .stored import Contents, Stored, require_within, reshaped
 
 # The newest version of the layout that this code reads and writes.
@@ -54,7 +55,8 @@ def with_system_stored(data: xr.Dataset) -> xr.Dataset:
 
 
 def with_system_apart(data: xr.Dataset) -> xr.Dataset:
-    """The inverse of `with_system_stored`."""
+    """The inverse of `with_system_stored`. What made the file is no part of the data either."""
+    data.encoding.update({key: data.attrs.pop(key) for key in ORIGIN_KEYS if key in data.attrs})
     if not (added := str(data.attrs.pop(_APART, "")).split()):
         return data
     try:

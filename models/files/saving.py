@@ -16,6 +16,7 @@ from ..support.errors import InputError
 from ..system import System
 from .atomic import atomic_path, require_writable
 from .metadata import metadata_variables, plain_attributes, version_of, with_system_stored
+from .origin import origin
 
 FORMATS = (".nc", ".npz", ".mat")
 _MATLAB_BYTES = 2**31
@@ -24,7 +25,8 @@ _MATLAB_BYTES = 2**31
 def save(data: xr.Dataset | System, path: str | os.PathLike[str]) -> None:
     """Write data, estimates or a system to a `.nc`, `.npz` or `.mat` file, atomically.
 
-    The file keeps the attributes, the seed among them, and states its format version.
+    The file keeps the attributes, the seed among them, and states its format version. It also
+    records the version of pilottrack and any command, which `load` puts in `encoding`.
     """
     suffix = format_of(path)
     if isinstance(data, System):
@@ -84,5 +86,5 @@ def _storable(data: xr.Dataset) -> xr.Dataset:
             data[name] = xr.Variable(variable.dims, values.astype(str), variable.attrs)
     for variable in data.variables.values():
         variable.attrs = plain_attributes(variable.attrs)
-    data.attrs = plain_attributes(data.attrs) | {"format_version": version_of(data)}
+    data.attrs = plain_attributes(data.attrs) | origin() | {"format_version": version_of(data)}
     return data

@@ -122,6 +122,7 @@ def test_a_newer_version_is_refused(tmp_path):
 def test_xarray_opens_our_netcdf_with_its_complex_values(tmp_path):
     models.save(versioned_sample(), tmp_path / "data.nc")
     opened = xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf")
+    assert opened.attrs.pop("pilottrack_version")
     xr.testing.assert_identical(opened, versioned_sample().assign_attrs(format_version=1))
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ...models.files.atomic import atomic_path
+from ...models.files.origin import origin_in_words
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -25,6 +26,7 @@ def write_page(path: str | os.PathLike[str], template: str, **context: Any) -> N
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["png"] = _data_address
+    environment.globals["origin"] = origin_in_words(context.get("seed"))
     with atomic_path(path) as partial:
         partial.write_text(environment.get_template(template).render(context), encoding="utf-8")
 
