@@ -10,6 +10,7 @@ from scipy.special import gammaincinv
 
 from ...models.dataset import pilots_name, read, system_of
 from ...models.support.errors import InputError
+from ...models.support.uncertainty import Measured
 
 ByDevice = Float[np.ndarray, "T K"]
 
@@ -24,6 +25,11 @@ def decibels(ratio: ArrayLike) -> np.ndarray:
     """NaN where the ratio is not positive, which leaves a gap in a curve."""
     ratio = np.asarray(ratio, float)
     return 10 * np.log10(np.where(ratio > 0, ratio, np.nan))
+
+
+def in_decibels(ratio: Measured) -> Measured:
+    value = np.where(ratio.value > 0, ratio.value, np.nan)
+    return Measured(decibels(value), 10 / np.log(10) * ratio.error / value)
 
 
 def energy(vectors: np.ndarray) -> np.ndarray:
