@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import options
+from . import cells, options
 from .output import console, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -42,6 +42,12 @@ def poa(
     ] = None,
     outliers: options.Outliers = None,
     outlier_noise: options.OutlierNoise = None,
+    pilot_length: cells.PilotLengths = None,
+    pilot_book: cells.PilotBook = None,
+    power_range: cells.PowerRange = None,
+    cell_radius: cells.CellRadius = None,
+    path_loss_exponent: cells.PathLossExponent = None,
+    cell_seed: cells.CellSeed = None,
     model: options.Model = None,
     slots: Annotated[int, typer.Option(help="Slots after the acquisition, T.")] = 200,
     runs: Annotated[
@@ -72,6 +78,11 @@ def poa(
         for size in _listed("antennas", antennas, int)
         for memory in _listed("persistence", persistence, float)
     ]
+    of_cell = pilot_book, power_range, cell_radius, path_loss_exponent, cell_seed
+    lengths = dict.fromkeys(pilot_length or [None])
+    systems = [cells.with_cell(x, length, *of_cell) for x in systems for length in lengths]
+    varied = ["persistence"] * (len({x.persistence.mean() for x in systems}) > 1)
+    varied += ["pilot_length"] * (len(lengths) > 1)
     if output is not None:
         require_writable(output / "price.csv")
     settings: dict[str, Any] = {"method": method, "sweeps": sweeps, "effort": effort}
@@ -81,12 +92,14 @@ def poa(
             price = validation.price_of_anarchy(
                 system, slots, runs, seed, progress=progress, **settings
             )
+        if system.pilots is not None:
+            price = price.assign_attrs(pilot_length=len(system.pilots))
         results.append(price)
         summaries.append(_summary(system, price))
         if not as_json:
             _print(price, summaries[-1])
         if output is not None:
-            _write(output, results, bursts=len({x.persistence.mean() for x in systems}) > 1)
+            _write(output, results, varied)
     if as_json:
         print_json(summaries[0] if len(summaries) == 1 else summaries)
     elif len(results) > 1:
@@ -139,7 +152,9 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
     how = "by exact enumeration" if exact else "between a Gibbs bound and the best tracker's"
     say = console().print
     parts = "".join(
-        f"{x} {price.attrs[x]:g}, " for x in ("persistence", "outliers") if price.attrs[x]
+        f"{x.replace('_', ' ')} {price.attrs[x]:g}, "
+        for x in ("pilot_length", "persistence", "outliers")
+        if price.attrs.get(x)
     )
     setting = f"K={price.devices}, M={price.antennas}, {parts}{price.runs} runs"
     say(f"{setting}: the price of anarchy {how}.")
@@ -167,10 +182,15 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
 def _print_comparison(results: list[xr.Dataset]) -> None:
     last, names = results[0].sizes["slot"], ("coordinated_mmse", "lower", "upper")
     console().print(f"All systems, at slot {last}:")
+    keys = {"M": "antennas", "L": "pilot_length", "persistence": "persistence"}
+    keys = {label: key for label, key in keys.items() if key in results[0].attrs}
     print_table(
-        ["M", "persistence", "coordinated MMSE", "price, at least", "price, at most"],
+        [*keys, "coordinated MMSE", "price, at least", "price, at most"],
         [
-            [str(x.antennas), f"{x.persistence:g}", *(_cell(x, name, last) for name in names)]
+            [
+                *(f"{x.attrs[key]:g}" for key in keys.values()),
+                *(_cell(x, name, last) for name in names),
+            ]
             for x in results
         ],
     )
@@ -184,8 +204,8 @@ def _cell(price: xr.Dataset, name: str, slot: int) -> str:
     return "0" if rounding else str(Measured(value, error))
 
 
-def _write(folder: Path, results: list[xr.Dataset], bursts: bool) -> None:
-    """The CSV, and the plots that the newest result is in. `bursts`: the persistence varies."""
+def _write(folder: Path, results: list[xr.Dataset], varied: list[str]) -> None:
+    """The CSV, and the plots that the newest result is in. `varied` is what differs, besides M."""
     import pandas as pd
 
     from .. import validation
@@ -195,12 +215,13 @@ def _write(folder: Path, results: list[xr.Dataset], bursts: bool) -> None:
     tables = [one.to_dataframe().reset_index().assign(**one.attrs) for one in results]
     write_csv(folder / "price.csv", pd.concat(tables))
     newest = results[-1]
-    size, memory = f"-M{newest.antennas}", f"-persistence{newest.persistence:g}" * bursts
-    save_figure(validation.plot_price(newest), folder / f"price-by-slot{size}{memory}.png")
-    curves = {
-        f"antennas{memory}": [x for x in results if x.persistence == newest.persistence],
-        f"persistence{size}": [x for x in results if x.antennas == newest.antennas],
-    }
-    for name, curve in curves.items():
+    marks = {name: f"-{name}{newest.attrs[name]:g}" for name in varied}
+    marks = {"antennas": f"-M{newest.antennas}", **marks}
+    by_slot = folder / f"price-by-slot{''.join(marks.values())}.png"
+    save_figure(validation.plot_price(newest), by_slot)
+    for against in marks:
+        fixed = [name for name in marks if name != against]
+        curve = [x for x in results if all(x.attrs[name] == newest.attrs[name] for name in fixed)]
         if len(curve) > 1:
+            name = against + "".join(marks[name] for name in fixed)
             save_figure(validation.plot_price(curve), folder / f"price-by-{name}.png")

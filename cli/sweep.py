@@ -37,6 +37,12 @@ Outliers = Annotated[list[str] | None, _values("Probability that a slot is jamme
 OutlierNoise = Annotated[list[str] | None, _values("The variance that jamming adds.", "0")]
 PhaseNoise = Annotated[list[str] | None, _values("A device's phase step, in radians.", "0")]
 Subcarriers = Annotated[list[str] | None, _values("Subcarriers, F.", "none")]
+PilotLength = Annotated[list[str] | None, _values("Symbols in a cell's pilots, L.", "no cell")]
+PilotBook = Annotated[list[str] | None, _values("orthogonal, qpsk, gaussian, zadoff-chu.", "qpsk")]
+PowerRange = Annotated[list[str] | None, _values("The range of the devices' powers, in dB.", "0")]
+CellRadius = Annotated[list[str] | None, _values("Powers from a disc, in metres.", "none")]
+PathLossExponent = Annotated[list[str] | None, _values("Of that disc.", "3.76")]
+CellSeed = Annotated[list[str] | None, _values("Draws the pilots and the powers.", "0")]
 Delay = Annotated[list[str] | None, _values("Slots from a pilot to the beam that uses it.", "0")]
 Trackers = Annotated[
     list[str] | None,
@@ -44,7 +50,10 @@ Trackers = Annotated[
         "Such as gnn, 'mht(hypotheses=8)' or module:name.", "jc-kf,auto", "--trackers", "--tracker"
     ),
 ]
-Measures = Annotated[list[str] | None, _values("Any of error, rate and price.", "error")]
+Measures = Annotated[
+    list[str] | None,
+    _values("Any of error, detection, rate and price.", "error; in cells, detection too"),
+]
 Beams = Annotated[list[str] | None, _values("For rates: any of mrt, robust and rzf.", "mrt")]
 Seed = Annotated[
     int | None, typer.Option(help="The same seed gives the same runs.", show_default="0")
@@ -64,6 +73,12 @@ def sweep(
     outlier_noise: OutlierNoise = None,
     phase_noise: PhaseNoise = None,
     subcarriers: Subcarriers = None,
+    pilot_length: PilotLength = None,
+    pilot_book: PilotBook = None,
+    power_range: PowerRange = None,
+    cell_radius: CellRadius = None,
+    path_loss_exponent: PathLossExponent = None,
+    cell_seed: CellSeed = None,
     delay: Delay = None,
     trackers: Trackers = None,
     measures: Measures = None,
@@ -98,6 +113,12 @@ def sweep(
         "outlier_noise": outlier_noise,
         "phase_noise": phase_noise,
         "subcarriers": subcarriers,
+        "pilot_length": pilot_length,
+        "pilot_book": pilot_book,
+        "power_range": power_range,
+        "cell_radius": cell_radius,
+        "path_loss_exponent": path_loss_exponent,
+        "cell_seed": cell_seed,
         "delay": delay,
     }
     work = {"trackers": entries, "measures": measures, "beams": beams}
@@ -120,15 +141,18 @@ def sweep(
 def _print_rows(table: pd.DataFrame) -> None:
     """A line for each cell, without the settings that never change."""
     from ..models.support.uncertainty import Measured
-    from ..validation.sweeps.settings import AXES
+    from ..validation.studies.detection import SUMMARIES, in_words
+    from ..validation.sweeps.settings import AXES, in_brief
 
     keys = [axis for axis in AXES if axis in table and len(set(table[axis])) > 1]
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in table.to_dict("records"):
         if row["measure"] not in ("mse", "reported_mse"):
-            line = lines.setdefault((*(f"{row[key]:g}" for key in keys), row["tracker"]), {})
-            said = "failed" if row["failure"] else str(Measured(row["value"], row["error"]))
-            line[f"{row['measure']} {row['beam']}".strip()] = said
+            line = lines.setdefault((*(in_brief(row[key]) for key in keys), row["tracker"]), {})
+            said = str(Measured(row["value"], row["error"]))
+            if row["measure"] in SUMMARIES:
+                said = in_words(*(row[key] for key in ("measure", "value", "low", "high")))
+            line[f"{row['measure']} {row['beam']}".strip()] = "failed" if row["failure"] else said
     columns = list(dict.fromkeys(column for line in lines.values() for column in line))
     rows = ([*key, *(line.get(column, "") for column in columns)] for key, line in lines.items())
     print_table([*keys, "tracker", *columns], rows)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from . import options
+from . import cells, options
 from .files import Axes, Frequencies, Layout, MaxSize, Var, read_data
 from .options import Activity, Antennas, Json, Model, Noise, Rho, Seed, choose_system
 from .output import console, notify, print_json, progress_bar
@@ -67,6 +67,12 @@ def validate(
     outlier_noise: options.OutlierNoise = None,
     phase_noise: options.PhaseNoise = None,
     subcarriers: options.Subcarriers = None,
+    pilot_length: cells.PilotLength = None,
+    pilot_book: cells.PilotBook = None,
+    power_range: cells.PowerRange = None,
+    cell_radius: cells.CellRadius = None,
+    path_loss_exponent: cells.PathLossExponent = None,
+    cell_seed: cells.CellSeed = None,
     var: Var = None,
     axes: Axes = None,
     layout: Layout = None,
@@ -86,6 +92,8 @@ def validate(
         require_writable(output / "report.html")
     trackers = {text: resolve_entry(text) for text in tracker or ()}
     expected: Any = resolve_entry(expect) if expect and set(expect) & set(":(") else expect
+    of_cell = pilot_length, pilot_book, power_range, cell_radius, path_loss_exponent, cell_seed
+    cells.refuse_with(data and "--data", *of_cell)
     given = made = None
     if data is not None:
         given = read_data(
@@ -120,7 +128,7 @@ def validate(
         report = validation.validate(
             given,
             trackers or None,
-            system,
+            cells.with_cell(system, *of_cell),
             estimates=made,
             coordinated=coordinated,
             expect=expected,

@@ -9,12 +9,14 @@ from .references.enumeration import enumerate_histories, enumerate_posterior, en
 from .references.nuts import sample_posterior
 from .references.program import NotEnumerableError
 from .references.reference import reference_posterior
+from .reports.detection_plots import plot_detection
 from .reports.looking import plot
 from .reports.price_plots import plot_price
 from .reports.printing import save_figure
 from .reports.run_plots import plot_run
 from .reports.study_plots import plot_study
 from .reports.tables import save_table
+from .studies.detection import detection
 from .studies.ranking import rank_models
 from .studies.rates import beamform, rates
 from .studies.study import study
@@ -24,11 +26,13 @@ __all__ = [
     "NotEnumerableError",
     "assert_valid",
     "beamform",
+    "detection",
     "enumerate_histories",
     "enumerate_posterior",
     "enumeration_fits",
     "first_slot_bounds",
     "plot",
+    "plot_detection",
     "plot_price",
     "plot_run",
     "plot_study",

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
 from ..references.joint import observed_slots
+from ..studies.detection import ENDS, SUMMARIES, Tally, in_words, score_of
 from .findings import TRUTH, Arrays, Curve, Finding, squared_norm
 
 # A track is judged over stretches of about this many slots, so that one bad slot is not a loss.
@@ -30,15 +33,39 @@ def error_by_slot(estimates: Arrays, h: np.ndarray) -> Curve:
     return np.arange(1, h.shape[1] + 1), mean_over_runs(error / (squared_norm(h).mean() or 1))
 
 
-def detection(q_prob: np.ndarray, truth: Arrays) -> list[Finding]:
-    """A device counts as detected above probability 1/2, in the slots with an observation."""
+def detection(q_prob: np.ndarray, truth: Arrays, estimates: Arrays | None = None) -> list[Finding]:
+    """A device counts as detected above probability 1/2, in the slots with an observation.
+
+    A cell also gets the field's measures, which read `q_score` and `h_mean` in `estimates`.
+    """
     observed, detected = observed_slots(truth["y"])[..., None], q_prob > 0.5
     active, silent = observed & (truth["q"] == 1), observed & (truth["q"] == 0)
     cases = {"missed": (active & ~detected, active), "false_alarms": (silent & detected, silent)}
-    return [
+    found = [
         Finding(measure, TRUTH, *ratio_over_runs(wrong.sum(axis=(1, 2)), of.sum(axis=(1, 2))))
         for measure, (wrong, of) in cases.items()
         if of.any()
+    ]
+    is_cell = truth["y"].ndim == 4
+    return found + (
+        _of_the_field({"q_prob": q_prob, **(estimates or {})}, truth) if is_cell else []
+    )
+
+
+def _of_the_field(estimates: Arrays, truth: Arrays) -> list[Finding]:
+    q_prob, known = estimates["q_prob"], "h" in truth and "h_mean" in estimates
+    # Bare decisions have no threshold to move.
+    ranks = "q_score" in estimates or not np.isin(q_prob, (0, 1)).all()
+    energies = (truth["h"] - estimates["h_mean"], truth["h"]) if known else ()
+    tally, q = Tally(*q_prob.shape[:2]), np.broadcast_to(truth["q"], q_prob.shape)
+    score = score_of(estimates) if ranks else None
+    tally.add(score, q, observed_slots(truth["y"]), *map(squared_norm, energies))
+    result = tally.result()
+    measured = {name: [result[name + end].item() for end in ENDS] for name in SUMMARIES}
+    return [
+        Finding(name, TRUTH, x[0], remark=in_words(name, *x))
+        for name, x in measured.items()
+        if not np.isnan(x[0])
     ]
 
 
@@ -48,14 +75,20 @@ def lost_and_swapped(estimates: Arrays, h: np.ndarray) -> list[Finding]:
     A swapped track is at most half as far, in energy, from another device's channel as from its
     own, and is of use for that one. A lost track is not swapped, but worse than guessing zero.
     """
-    mean, own = estimates["h_mean"], np.eye(h.shape[2], dtype=bool)
-    starts = np.arange(max(h.shape[1] // _STRETCH, 1)) * _STRETCH
-    energy = squared_norm(h)[:, :, None]
-    apart = squared_norm(mean)[..., None] + energy - 2 * np.real(mean @ h.conj().swapaxes(2, 3))
-    apart, energy = (np.add.reduceat(x, starts, axis=1) for x in (apart, energy))
-    error = apart[..., own]
-    swapped = ((apart < error[..., None] / 2) & (apart < energy) & ~own).any(axis=(1, 3))
-    lost = (error > energy[:, :, 0]).any(axis=1) & ~swapped
+    mean, h = np.broadcast_arrays(estimates["h_mean"], h)
+    runs, slots, devices, _ = h.shape
+    lost, swapped = np.zeros((2, runs, devices), bool)
+    stretches = np.split(np.arange(slots), np.arange(1, slots // _STRETCH) * _STRETCH)
+    # A stretch of a run at a time, since there is a distance for every pair of devices.
+    for run, stretch in itertools.product(range(runs), stretches):
+        said, true = (x[run, stretch].swapaxes(0, 1).reshape(devices, -1) for x in (mean, h))
+        energy = squared_norm(true)
+        apart = squared_norm(said)[:, None] + energy - 2 * np.real(said @ true.conj().T)
+        error = np.diagonal(apart)
+        nearer = (apart < error[:, None] / 2) & (apart < energy) & ~np.eye(devices, dtype=bool)
+        swapped[run] |= nearer.any(axis=1)
+        lost[run] |= error > energy
+    lost &= ~swapped
     return [
         Finding(
             name, TRUTH, *mean_over_runs(x.mean(axis=1)), remark=f"{x.sum()} of {x.size} tracks"

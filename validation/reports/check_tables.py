@@ -9,6 +9,7 @@ from ...models.support.uncertainty import Measured
 from ..checks.distance import MEASURES, OUTPUTS
 from ..checks.findings import TRUTH, Finding, overall
 from ..checks.honesty import IDEALS
+from ..studies.detection import SUMMARIES
 
 SIZES = ("devices", "antennas", "slots", "runs")
 # For each measure, its label and what it means.
@@ -42,6 +43,9 @@ GLOSSARY = {
     "swapped": ("swapped tracks, %", "Following another device over some 20 slots."),
     "missed": ("missed pilots, %", "Pilots sent while q_prob was at most 1/2."),
     "false_alarms": ("false detections, %", "Silent slots in which q_prob was above 1/2."),
+    "equal_error": ("equal error rate", "Where misses equal false alarms, with a 95% interval."),
+    "top_k_misses": ("misses of the K largest", "Misses if as many are declared as did send."),
+    "senders_nmse_db": ("senders' NMSE, dB", "The senders' squared error over their energy."),
 }
 LABELS = {measure: label for measure, (label, _) in GLOSSARY.items()}
 KEY = (
@@ -84,6 +88,9 @@ def details(name: str, findings: list[Finding]) -> list[tuple[str, ...]]:
             judged += f" (limit {group[0].limit:.2g})"
         rows.append(Header((f"{name} against {against}", "value", second, judged)))
         for x in group:
+            if x.measure in SUMMARIES:  # Its remark is its value with the interval.
+                rows.append((LABELS[x.measure], x.remark, "", ""))
+                continue
             verdict = ": ".join(part for part in (_shout(x.verdict or ""), x.remark) if part)
             rows.append((LABELS[x.measure], _value(x), _yardstick(x), verdict))
     return rows

@@ -40,6 +40,11 @@ _STYLES = {
     "lmmse": (GREY, "--", "+"),
     "particle": (SKY, "-", "h"),
     "auto": (GREEN, "-", "*"),
+    "covariance-ml": (BLUE, "--", "s"),
+    "m-sbl": (SKY, "-.", "D"),
+    "amp": (ORANGE, ":", "^"),
+    "somp": (PURPLE, "-.", "x"),
+    "ep": (RED, "-", "o"),
     "perfect": (GREY, "-", "|"),
 }
 # For any other name: Paul Tol's colours, dashes that none of ours has, and hollow markers.

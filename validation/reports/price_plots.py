@@ -11,12 +11,15 @@ from ...models import InputError
 from .plotting import BLUE, new_figure, tracker_style
 
 _DRAWN = ("lower", "lower_error", "upper", "upper_error", "lmmse_bound")
+# The attributes that several results may differ in, with their labels.
+AGAINST = {"antennas": "antennas, M", "persistence": "persistence", "pilot_length": "symbols, L"}
 
 
 def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
     """One result of `price_of_anarchy` by slot, or several at their last slot.
 
-    Several are drawn against M, or against the persistence if that is what differs.
+    Several are drawn against M, or against the attribute `persistence` or `pilot_length` if that
+    is what differs.
     """
     figure, axes = new_figure()
     if isinstance(price, xr.Dataset):
@@ -26,20 +29,24 @@ def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
     else:
         if not price:
             raise InputError("There is nothing to plot. Give results of price_of_anarchy.")
-        bursts = len({one.attrs.get("persistence") for one in price}) > 1
-        if bursts and len({one.antennas for one in price}) > 1:
+        varied = [name for name in AGAINST if len({one.attrs.get(name) for one in price}) > 1]
+        if len(varied) > 1:
             raise InputError(
-                "The results differ in antennas and in persistence. Plot one at a time."
+                f"The results differ in {' and in '.join(varied)}. Plot one at a time."
             )
-        against = "persistence" if bursts else "antennas"
+        against = varied[0] if varied else "antennas"
+        if not all(against in one.attrs for one in price):
+            raise InputError(f"Only some of the results have a {against}. Plot the others apart.")
         ordered = sorted(price, key=lambda one: one.attrs[against])
         curve = xr.concat([one[list(_DRAWN)].isel(slot=-1, drop=True) for one in ordered], "x")
         first, x, marker = ordered[0], [one.attrs[against] for one in ordered], "o"
-        if not bursts:
+        if against == "antennas":
             axes.set_xscale("log", base=2)
         axes.set_xticks(x, [f"{value:g}" for value in x], minor=False)
-        axes.set_xlabel("persistence" if bursts else "antennas, M")
-        setting = f"M = {first.antennas}, " * bursts + f"slot {first.sizes['slot']}"
+        axes.set_xlabel(AGAINST[against])
+        setting = (
+            f"M = {first.antennas}, " * (against != "antennas") + f"slot {first.sizes['slot']}"
+        )
     low, high = curve.lower - 1.96 * curve.lower_error, curve.upper + 1.96 * curve.upper_error
     axes.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label="95% interval")
     if (curve.lower == curve.upper).all() and first.method == "enumeration":

@@ -22,6 +22,7 @@ from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import RunningRatio
 from .beams import Beamformer, Channels
+from .detection import Tally, score_of
 from .rates import PERFECT, folded_rates
 
 # A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
@@ -72,7 +73,8 @@ def study(
         antennas; `sampled_mse`, the same as plain |estimate - h|^2; `reported_mse`, the tracker's
         own `h_mse`, or NaN if it gives none; `nmse`, `mse` over that of jc-kf; and with beams,
         `rate` by beam. `steady_X` is X over the second half of the slots. Every variable X has its
-        standard error in `X_error`, which is NaN for a single run.
+        standard error in `X_error`, which is NaN for a single run. A cell adds what `detection`
+        gives, over the second half of the slots.
     """
     entries = labelled(trackers)
     names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
@@ -80,6 +82,7 @@ def study(
     covariance = any(beamformer.needs_covariance for beamformer in beamformers)
     means, ratios = RunningRatio(), RunningRatio()
     collapses: dict[str, list[float]] = {label: [] for label in entries}
+    tallies: dict[str, Tally] = {}
     done, delay = 0, require_count("delay", delay, least=0)
     shared = {"ahead": delay} if delay else {}
 
@@ -98,11 +101,14 @@ def study(
         scores = []
         for label, entry in entries.items():
             if entry == (_REFERENCE, {}) and not delay and batch.is_plain:
-                scores.append(batch.reference_scores)
+                scores.append(batch.score_reference())
             elif label in jobs:
                 scores.append(batch.score(jobs[label], tell, collapses[label]))
             else:
                 scores.append(batch.score_truth(delay))
+            if system.pilots is not None:
+                blind = label in jobs and "q" not in jobs[label].tracker.needs
+                batch.count(tallies.setdefault(label, Tally(runs, slots - slots // 2)), blind)
             done += data.sizes["run"] * slots
             tell(0, 0)
         table = _with_steady_state(np.stack(scores, axis=1))
@@ -115,7 +121,10 @@ def study(
     coords = {"tracker": list(entries), "slot": np.arange(1, slots + 1)}
     attrs = {"devices": system.devices, "antennas": system.antennas, "runs": runs, "seed": seed}
     attrs |= {"delay": delay} if delay else {}
-    return _summary(means, ratios, list(names)).assign_coords(coords).assign_attrs(attrs)
+    summary = _summary(means, ratios, list(names))
+    if tallies:
+        summary = summary.merge(xr.concat([x.result() for x in tallies.values()], "tracker"))
+    return summary.assign_coords(coords).assign_attrs(attrs)
 
 
 class _Batch:
@@ -126,7 +135,9 @@ class _Batch:
     ) -> None:
         self.h, self.h0, self.beamformers = read(data, "h"), read(data, "h0"), beamformers
         self.mean, self.reference_scores = np.empty_like(self.h), self._blank()
-        self.gaussian = gaussian
+        self.gaussian, self.q = gaussian, read(data, "q")
+        # For each device, the score of activity and the squared error of the last one scored.
+        self.by_device = np.empty((2, *self.q.shape))
         job = prepare(data, _REFERENCE, covariance=covariance, genie=gaussian)
         self.system, self.is_plain = job.system, job.tracker.needs == ("q",)
 
@@ -136,8 +147,21 @@ class _Batch:
             self._against_truth(self.reference_scores, runs, slots, outputs, job.system)
 
         run(job, keep)
+        self.reference_by_device = self.by_device.copy()
         if not gaussian:
             self.reference_scores[:, 0] = self.reference_scores[:, 2]
+
+    def score_reference(self) -> Scores:
+        self.by_device[:] = self.reference_by_device
+        return self.reference_scores
+
+    def count(self, tally: Tally, blind: bool) -> None:
+        """Add the second half of the last one scored. It detects if it is `blind` to q."""
+        late = slice(self.q.shape[1] // 2, None)
+        (score, error), h = self.by_device[:, :, late], self.h[:, late]
+        ranks = blind and not np.isnan(score).any()
+        energy = np.vecdot(h, h).real
+        tally.add(score if ranks else None, self.q[:, late], error=error, energy=energy)
 
     def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
         """Threads fill cells of their own, so their timing changes no sum."""
@@ -176,7 +200,10 @@ class _Batch:
     def _against_truth(
         self, scores: Scores, runs: slice, slots: slice, outputs: Arrays, system: System
     ) -> None:
-        scores[runs, 2, slots] = _distance(outputs["h_mean"], self.h[runs, slots])
+        gap = outputs["h_mean"] - self.h[runs, slots]
+        error, score = np.vecdot(gap, gap).real, score_of(outputs)
+        self.by_device[0, runs, slots] = np.nan if score is None else score
+        self.by_device[1, runs, slots], scores[runs, 2, slots] = error, error.mean(axis=-1)
         for row, beamformer in enumerate(self.beamformers, start=len(_ERRORS)):
             rates = folded_rates(beamformer, self.h[runs, slots], outputs, system)
             scores[runs, row, slots] = rates.mean(axis=-1)

@@ -17,9 +17,10 @@ from ...models.simulation import run_bytes
 from ...models.support.errors import require_memory
 from ...models.support.parallel import Progress, cores
 from ..price.anarchy import price_of_anarchy
+from ..studies.detection import ENDS, SUMMARIES
 from ..studies.fingerprints import OUR_CODE, digest, tracker_code
 from ..studies.study import study
-from .settings import Point, Settings
+from .settings import Point, Settings, in_brief
 from .shipping import Parcel, unpacked
 
 _STUDY_RUNS = 100
@@ -45,7 +46,7 @@ class Cell:
     code: str
 
     def __str__(self) -> str:
-        where = ", ".join(f"{axis} {value:g}" for axis, value in self.point.items())
+        where = ", ".join(f"{axis} {in_brief(value)}" for axis, value in self.point.items())
         return f"{self.tracker or 'the price'} at {where}"
 
 
@@ -145,7 +146,8 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
     ).isel(tracker=0, drop=True)
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]
     steady = {name: result[f"steady_{name}"] for name in names if f"steady_{name}" in result}
-    return xr.Dataset(steady)
+    detection = [name + end for name in (*SUMMARIES, "misses") for end in ENDS]
+    return xr.Dataset(steady | {name: result[name] for name in detection if name in result})
 
 
 def _price(cell: Cell, settings: Settings, progress: Progress | None) -> xr.Dataset:

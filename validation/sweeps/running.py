@@ -46,8 +46,9 @@ def sweep(
         progress: called with the cells done and the cells in all.
         fine_progress: the same in a far smaller unit, and also during a cell that runs here.
         settings: one value or a list for each of `devices`, `antennas`, `rho`, `activity`,
-            `noise`, the parts of `System` such as `persistence`, `subcarriers`, `delay`,
-            `trackers`, `measures` ("error", "rate", "price") and `beams`; and one
+            `noise`, the parts of `System` such as `persistence`, `subcarriers`, `delay`, the
+            settings of `cell_system` such as `pilot_length`, `trackers`, `measures` ("error",
+            "detection", "rate", "price") and `beams`; and one
             `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
             as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
             dict from labels, as in `study`.
@@ -57,7 +58,7 @@ def sweep(
         over the second half of the slots; and `price_lower` and `price_upper` at the last slot.
         `X_error` is the standard error of X. A cell that fails draws a warning and is NaN, with
         the cause in `failure` or `price_failure`. The attributes count the `cells`, and those
-        `reused` and `failed`.
+        `reused` and `failed`. With `pilot_length`, it also holds what `detection` gives.
     """
     plan = make_settings({} if file is None else read_toml(file), settings)
     shared, cells = shared_settings(plan), cells_of(plan)

@@ -20,7 +20,8 @@ from ...inference.registry import (
     split_options,
     tracker_name,
 )
-from ...models import InputError, System, paper_system
+from ...models import InputError, System, cell_system, paper_system
+from ...models.physical.books import BOOKS
 from ...models.support.errors import require_count, suggestion
 from ...models.system import OPTIONAL
 from ..studies.beams import BEAMS
@@ -28,9 +29,16 @@ from ..studies.rates import PERFECT
 from ..studies.study import split_entry
 
 PAPER_AXES = ("devices", "antennas", "rho", "activity", "noise")
-# The others are axes only if they are given. All but the delay are arguments of `paper_system`.
-AXES = (*PAPER_AXES, *OPTIONAL, "subcarriers", "delay")
-MEASURES = ("error", "rate", "price")
+_OF_A_CELL = (
+    *("pilot_length", "pilot_book", "power_range"),
+    *("cell_radius", "path_loss_exponent", "cell_seed"),
+)
+# The others are axes only if they are given.
+AXES = (*PAPER_AXES, *OPTIONAL, "subcarriers", *_OF_A_CELL, "delay")
+MEASURES = ("error", "detection", "rate", "price")
+# The axes and settings that are whole numbers, with their least values.
+_COUNTS = dict.fromkeys(("devices", "antennas", "subcarriers", "pilot_length", "slots", "runs"), 1)
+_COUNTS |= {"delay": 0, "cell_seed": 0}
 _DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(AXES),
     "devices": 6,
@@ -38,7 +46,7 @@ _DEFAULTS: dict[str, Any] = {
     "rho": 0.95,
     "noise": 1.0,
     "trackers": ("jc-kf", "auto"),
-    "measures": "error",
+    "measures": None,
     "beams": None,
     "slots": 200,
     "runs": None,
@@ -76,7 +84,13 @@ class Settings:
 
     def system(self, point: Point) -> System:
         settings = {axis: value for axis, value in point.items() if axis != "delay"}
-        return paper_system(**settings, complex_valued=self.complex_valued)
+        cell = {axis: settings.pop(axis) for axis in _OF_A_CELL if axis in settings}
+        return cell_system(paper_system(**settings, complex_valued=self.complex_valued), **cell)
+
+
+def in_brief(value: Any) -> str:
+    """A value of an axis, which is a number or a name."""
+    return value if isinstance(value, str) else f"{value:g}"
 
 
 def make_settings(*layers: Mapping[str, Any]) -> Settings:
@@ -84,12 +98,13 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
     given = dict(_DEFAULTS)
     for layer in layers:
         given.update({_key(key): value for key, value in layer.items() if value is not None})
-    grid = {
-        axis: sorted({_number(axis, value) for value in listed(axis, given[axis])})
-        for axis in AXES
-        if given[axis] is not None
-    }
-    measures = _chosen("measure", given["measures"], MEASURES)
+    grid = {axis: _values(axis, given[axis]) for axis in AXES if given[axis] is not None}
+    usual = ["error"] + ["detection"] * ("pilot_length" in grid)
+    measures = _chosen(
+        "measure", usual if given["measures"] is None else given["measures"], MEASURES
+    )
+    if "detection" in measures and "pilot_length" not in grid:
+        raise InputError("Detection is measured in cells. Give pilot_length; 1 is a shared pilot.")
     beams = _chosen("beam", "mrt" if given["beams"] is None else given["beams"], BEAMS)
     if given["beams"] is not None and "rate" not in measures:
         measures.append("rate")
@@ -174,15 +189,21 @@ def listed(name: str, value: Any) -> list[Any]:
     return values
 
 
+def _values(axis: str, given: Any) -> list[Any]:
+    if axis == "pilot_book":
+        return _chosen("pilot book", given, BOOKS)
+    return sorted({_number(axis, value) for value in listed(axis, given)})
+
+
 def _number(axis: str, value: Any) -> int | float:
     try:
         number = float(value) if isinstance(value, str) else value
     except ValueError:
         number = value
-    if axis in ("devices", "antennas", "subcarriers", "delay", "slots", "runs"):
+    if axis in _COUNTS:
         # 1e3 is a float to Python and to TOML.
         whole = isinstance(number, float) and number.is_integer()
-        return require_count(axis, int(number) if whole else number, least=int(axis != "delay"))
+        return require_count(axis, int(number) if whole else number, least=_COUNTS[axis])
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise InputError(f"{axis} must be a number or a list of numbers, not {value!r}.")
     return float(number)

@@ -1,0 +1,48 @@
+"""`plot_detection`: misses against false alarms."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...models.support.errors import InputError
+from ..studies.detection import ENDS, RATES
+from .plotting import figure_and_axes, literal, tracker_style
+
+
+def plot_detection(result: xr.Dataset, ax: Axes | None = None) -> Figure:
+    """Each tracker's curve on log axes with its 95% band, from `detection` or a cell's `study`.
+
+    Where no miss was seen, the curve is the upper limit, and has open triangles that point down.
+    """
+    if not isinstance(result, xr.Dataset) or "misses" not in result:
+        raise InputError("There are no misses to plot. Give the result of validation.detection.")
+    figure, axes = figure_and_axes(ax)
+    draw_summary(axes, result, "misses", result["false_alarms"].values)
+    axes.set(xscale="log", xlabel="false alarm rate", ylabel="miss rate")
+    if axes.lines:
+        axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def draw_summary(axes: Axes, result: xr.Dataset, measure: str, x: Float[np.ndarray, " n"]) -> None:
+    """A measure of `detection` along one axis, for each tracker that has it."""
+    every, limits = max(len(x) // 16, 1), False
+    for name in result["tracker"].values.tolist():
+        value, low, high = (result[measure + end].sel(tracker=name).values for end in ENDS)
+        if np.isnan(value).all():
+            continue
+        style, label = tracker_style(name, axes), literal(name)
+        marked, seen = (np.arange(len(x)) + len(axes.lines)) % every == 0, low != 0
+        axes.plot(x, value, label=label, markevery=list(marked & seen), **style)
+        axes.fill_between(x, low, high, where=seen, color=style["color"], alpha=0.15, linewidth=0)
+        unseen = marked & ~seen
+        axes.scatter(x[unseen], value[unseen], marker="v", fc="white", ec=style["color"], zorder=3)
+        limits |= unseen.any()
+    if limits:
+        axes.scatter([], [], marker="v", fc="white", ec="0.4", label="none seen: upper limit")
+    if measure in (*RATES, "misses") and axes.lines:
+        axes.set(yscale="log", ylim=(float(result[measure].min()) / 3, 1.2))

@@ -1,0 +1,214 @@
+"""The measures of grant-free access, with 95% intervals, from counts that are kept as runs come.
+
+Errors cluster within a slot and along a track, so runs are the independent units. A rate's interval
+is Clopper and Pearson's at the sample size that the units' spread implies (Korn and Graubard).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+from scipy.special import betaincinv, logit, ndtri, stdtrit
+
+from ...models import InputError
+from ...models.dataset import check_values, pilots_name, read
+
+RATES = ("equal_error", "top_k_misses")
+SUMMARIES = (*RATES, "senders_nmse_db")
+# A measure is followed by the two ends of its interval.
+ENDS = ("", "_low", "_high")
+FALSE_ALARMS = np.logspace(-6, 0, 49)
+
+_TAIL = 0.025
+# Runs are dealt into this many units. Fewer runs than the least are cut into stretches of slots.
+_UNITS, _LEAST_RUNS, _STRETCHES = 32, 5, 10
+# Scores are counted by level, with this many of their last bits dropped: steps of 0.02%.
+_DROPPED_BITS = 40
+_STEP = 0.005
+
+Scores = Float[np.ndarray, "R T N"]
+
+
+def detection(
+    data: xr.Dataset, estimates: xr.Dataset | Mapping[str, xr.Dataset], *, skip: int = 0
+) -> xr.Dataset:
+    """How well trackers found who sent, and how well they know those devices' channels.
+
+    Args:
+        data: holds the true `q`, and `h` for the channels' error. Slots with no observation do
+            not count.
+        estimates: what `track` gives, or a dict of those from labels. Devices are ranked by
+            `q_score`, or else by `q_prob`.
+        skip: the number of first slots to leave out.
+
+    Returns:
+        By tracker: `equal_error`, the rate at which misses equal false alarms; `top_k_misses`,
+        the share of senders missed when as many devices are declared as did send;
+        `senders_nmse_db`, the senders' squared error over their channels' energy; and `misses`
+        at each rate `false_alarms`. Every X has a 95% interval from `X_low` to `X_high`. Where
+        no error was seen, `X_low` is 0 and X is the upper limit. A tracker that was told q has
+        only the channels' error.
+    """
+    if isinstance(estimates, xr.Dataset):
+        estimates = {estimates.attrs.get("tracker", "estimates"): estimates}
+    if "q" not in data or not estimates:
+        raise InputError("Detection needs estimates, and data with the true q (slot, device).")
+    if not 0 <= skip < data.sizes["slot"]:
+        raise InputError(f"skip must lie in [0, {data.sizes['slot']}), not {skip}.")
+    part = {"slot": slice(skip, None)}
+    q, observed, results = read(data, "q", part), np.True_, []
+    check_values({"q": q})
+    if pilots_name(data) in data:
+        received = read(data, pilots_name(data), part)
+        observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
+    h = read(data, "h", part) if "h" in data else None
+    for label, said in estimates.items():
+        outputs = {x: read(said, x, part) for x in ("q_score", "q_prob", "h_mean") if x in said}
+        if (score := score_of(outputs)) is None or np.isnan(score).any():
+            raise InputError(f"{label} has no q_score or q_prob, or has NaN. Give one a device.")
+        if score.shape[1:] != q.shape[1:] or len(q) not in (1, len(score)):
+            raise InputError(f"{label} has other runs, slots or devices than the data. Cut both.")
+        known = h is not None and "h_mean" in outputs
+        energies = [np.vecdot(x, x).real for x in (outputs["h_mean"] - h, h)] if known else []
+        tally = Tally(*score.shape[:2])
+        told = said.attrs.get("coordinated")
+        tally.add(None if told else score, np.broadcast_to(q, score.shape), observed, *energies)
+        results.append(tally.result())
+    return xr.concat(results, "tracker").assign_coords(tracker=list(estimates))
+
+
+def score_of(outputs: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """What ranks the devices. Log odds keep probabilities near 1 apart."""
+    if "q_score" in outputs:
+        return outputs["q_score"]
+    return logit(np.clip(outputs["q_prob"], 0, 1)) if "q_prob" in outputs else None
+
+
+def in_words(name: str, value: float, low: float, high: float) -> str:
+    """One of the `SUMMARIES` with its interval."""
+    if np.isnan(value):
+        return ""
+    if name not in RATES:
+        return f"{value:.2f}" + f" ({low:.2f} to {high:.2f})" * bool(np.isfinite(low))
+    return f"under {high:.2g}" if low == 0 else f"{value:.2g} ({low:.2g} to {high:.2g})"
+
+
+class Tally:
+    """One tracker's counts over `runs` runs of `slots` slots. Memory does not grow with them."""
+
+    def __init__(self, runs: int, slots: int) -> None:
+        self._stretches = 1 if runs >= _LEAST_RUNS else min(-(-_STRETCHES // runs), slots)
+        self._units, self._runs = min(runs * self._stretches, _UNITS), 0
+        # Each key is a level, a unit and whether the device sent.
+        self._keys, self._counts = np.zeros(0, np.int64), np.zeros(0)
+        # By unit: misses among the K largest, squared error, and the channels' energy.
+        self._sums, self._ranked = np.zeros((3, self._units)), True
+
+    def add(
+        self,
+        score: Scores | None,
+        q: np.ndarray,
+        observed: Bool[np.ndarray, "R T"] | np.bool_ = np.True_,
+        error: Scores | float = np.nan,
+        energy: Scores | float = np.nan,
+    ) -> None:
+        """Take in the next runs. Without a `score`, only the channels' error is measured."""
+        self._ranked &= score is not None
+        score = np.zeros(q.shape) if score is None else score
+        (runs, slots, _), sent = score.shape, np.broadcast_to(q == 1, score.shape)
+        first = (self._runs + np.arange(runs))[:, None] * self._stretches
+        unit = (first + np.arange(slots) * self._stretches // slots) % self._units
+        seen, self._runs = np.broadcast_to(observed, unit.shape), self._runs + runs
+        energies = (np.where(sent, x, 0).sum(axis=-1) for x in (error, energy))
+        for total, by_slot in zip(self._sums, (_top_k_misses(score, sent), *energies), strict=True):
+            total += np.bincount(unit[seen], by_slot[seen], self._units)
+        keys = ((_levels(score) * _UNITS + unit[..., None]) * 2 + sent)[seen].ravel()
+        self._keys, place = np.unique(np.append(self._keys, keys), return_inverse=True)
+        self._counts = np.bincount(place, np.append(self._counts, np.ones(len(keys))))
+
+    def result(self) -> xr.Dataset:
+        """What `detection` gives for one tracker. A measure with nothing to count is NaN."""
+        levels, level = np.unique(self._keys // (2 * _UNITS), return_inverse=True)
+        counts = np.zeros((2, len(levels) + 1, self._units))
+        counts[self._keys % 2, level + 1, self._keys // 2 % _UNITS] = self._counts
+        # Row i counts those under the i-th threshold, of which the last declares nobody.
+        quiet, missed = _thinned(counts.cumsum(axis=1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            misses, alarms = _rate(missed, missed[-1]), _rate(quiet[-1] - quiet, quiet[-1])
+            found = {
+                "equal_error": _limited(np.array(list(map(_crossing, misses, alarms)))),
+                "top_k_misses": _limited(_rate(self._sums[0], missed[-1])),
+                "senders_nmse_db": _decibels(*self._sums[1:]),
+            }
+        curve = np.array([np.interp(FALSE_ALARMS, alarms[0, ::-1], x[::-1]) for x in misses])
+        found["misses"] = np.where(FALSE_ALARMS * quiet[-1].sum() < 1, np.nan, _limited(curve))
+        for name in () if self._ranked else (*RATES, "misses"):
+            found[name] = found[name] * np.nan
+        variables: dict[str, Any] = {
+            name + end: (("false_alarms",) * x.ndim, x)
+            for name, values in found.items()
+            for end, x in zip(ENDS, values, strict=True)
+        }
+        return xr.Dataset(variables, {"false_alarms": FALSE_ALARMS})
+
+
+def _levels(score: Scores) -> Int[np.ndarray, "R T N"]:
+    """Whole numbers in the scores' order, whatever their scale."""
+    size = np.abs(score, dtype=float).view(np.int64) >> _DROPPED_BITS
+    return np.where(score < 0, -size, size)
+
+
+def _thinned(under: Float[np.ndarray, "2 n U"]) -> Float[np.ndarray, "2 fewer U"]:
+    """The thresholds next to which the misses or the false alarms move by `_STEP` or more."""
+    quiet, missed = under.sum(axis=-1)
+    steps = np.ceil(np.log1p([quiet[-1] - quiet, missed]) / _STEP)
+    moves = np.pad(np.diff(steps).any(axis=0), 1, constant_values=True)
+    return under[:, moves[:-1] | moves[1:]]
+
+
+def _top_k_misses(score: Scores, sent: Bool[np.ndarray, "R T N"]) -> Float[np.ndarray, "R T"]:
+    """Devices that tie for the last place share it, as they would by lot."""
+    count = sent.sum(axis=-1, keepdims=True)
+    last = np.take_along_axis(np.sort(score), -np.maximum(count, 1), axis=-1)
+    above, tied = score > last, score == last
+    share = (count - above.sum(axis=-1, keepdims=True)) / tied.sum(axis=-1, keepdims=True)
+    return (sent * (1 - above - share * tied)).sum(axis=-1)
+
+
+def _spread(top: Float[np.ndarray, "*x U"], bottom: Float[np.ndarray, " U"]) -> tuple[Any, Any]:
+    """The ratio of the sums over the units, and the half width of its interval by Student's t."""
+    units, ratio = len(bottom), top.sum(axis=-1) / bottom.sum()
+    squares = np.sum((top - ratio[..., None] * bottom) ** 2, axis=-1) / bottom.sum() ** 2
+    return ratio, stdtrit(units - 1, 1 - _TAIL) * np.sqrt(squares * units / (units - 1))
+
+
+def _rate(errors: Float[np.ndarray, "*x U"], trials: Float[np.ndarray, " U"]) -> np.ndarray:
+    """A rate and the ends of its interval. Trials count as independent at the very most."""
+    rate, half = _spread(errors, trials)
+    size = np.fmin(rate * (1 - rate) * (ndtri(_TAIL) / half) ** 2, trials.sum())
+    wrong, right = rate * size, (1 - rate) * size
+    low = np.where(rate == 0, 0, betaincinv(wrong, right + 1, _TAIL))
+    return np.array([rate, low, np.where(rate == 1, 1, betaincinv(wrong + 1, right, 1 - _TAIL))])
+
+
+def _crossing(misses: Float[np.ndarray, " n"], alarms: Float[np.ndarray, " n"]) -> float:
+    """Between two thresholds, one is drawn by lot."""
+    gap = misses - alarms
+    if np.isnan(gap).any():
+        return np.nan
+    after = max(int(np.argmax(gap >= 0)), 1)
+    return float(np.interp(0, gap[after - 1 : after + 1], misses[after - 1 : after + 1]))
+
+
+def _limited(rate: Float[np.ndarray, "3 ..."]) -> Float[np.ndarray, "3 ..."]:
+    value, low, high = rate
+    return np.array([np.where(value == 0, high, value), low, high])
+
+
+def _decibels(error: Float[np.ndarray, " U"], energy: Float[np.ndarray, " U"]) -> np.ndarray:
+    ratio, half = _spread(error, energy)
+    return 10 * np.log10(ratio) + 10 / np.log(10) * np.array([0, -half / ratio, half / ratio])
