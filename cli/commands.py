@@ -1,5 +1,6 @@
 """The commands, in the order that --help lists them."""
 
+from .compare import compare
 from .fit import fit
 from .inspecting import convert, inspect
 from .parsing import with_shared_parsing
@@ -18,6 +19,7 @@ COMMANDS = [
         validate,
         simulate,
         track,
+        compare,
         plot,
         fit,
         inspect,

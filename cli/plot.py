@@ -31,7 +31,7 @@ Show = Annotated[
     typer.Option(
         metavar="NAME",
         help="One panel: activity, error, lost or pilots of a run; angle or doppler of a model; "
-        "error_db, nmse, rate, price or detection of a result.",
+        "error_db, nmse, rate, price, difference or detection of a result.",
     ),
 ]
 Width = Annotated[

@@ -15,6 +15,8 @@ from ...models.support.errors import InputError, suggestion
 from ...models.system import System
 from ..studies.tracks import Tracks
 from . import run_plots
+from .comparison import comparison_views
+from .detection_plots import plot_detection
 from .model_plots import draw_angle, draw_doppler
 from .plotting import add_legend, figure_and_axes, new_figure
 from .price_plots import plot_price
@@ -23,6 +25,7 @@ from .sweep_plots import draw_sweep, measures_in, picked
 
 Views = dict[str, Callable[[Axes], object]]
 
+_OF_SYSTEMS = ("angle", "doppler")
 _ESTIMATES = ("h_mean", "h_mse", "q_prob")
 
 
@@ -42,7 +45,7 @@ def plot(
         sources: one of those, or data and their estimates in either order, or several studies.
         show: one panel in place of the overview. For a run it is "activity", "error", "lost" or
             "pilots"; for a system, "angle" or "doppler"; and for a result, a measure such as
-            "error_db", "nmse", "rate", "price" or "detection".
+            "error_db", "nmse", "rate", "price", "difference" or "detection".
         ax: your own axes, for one panel.
         run: which run, counted from 0.
         device: whose "error" to show. The default is the worst one's.
@@ -60,14 +63,17 @@ def plot(
             return plot_study(sets, beams[0] if show == "rate" and beams else show or usual, ax=ax)
         if all("lmmse_bound" in x for x in sets):
             return plot_price(sets if sets[1:] else sets[0])
-        if all(x.keys() & AXES.keys() for x in sets) and show not in ("angle", "doppler"):
+        if (
+            all(x.keys() & AXES.keys() and "tracker" not in x.dims for x in sets)
+            and show not in _OF_SYSTEMS
+        ):
             data, estimates = _data_and_estimates(sets)
             if show is None and ax is None and device is None:
                 return run_plots.plot_run(data, estimates, run=run)
             return _panel(_of_a_run(Tracks(data, estimates, run), device), show, ax)
     if len(sources) > 1:
         raise InputError("Only data with their estimates, or studies, share a figure. Give one.")
-    if sets and (views := _of_a_result(sets[0], against)):
+    if sets and (views := views_of_result(sets[0], against)):
         return _panel(views, show, ax)
     system = first if isinstance(first, System) else _system_in(first)
     views: Views = {
@@ -114,11 +120,14 @@ def _of_a_run(tracks: Tracks, device: int | None) -> Views:
     }
 
 
-def _of_a_result(result: xr.Dataset, against: str | None) -> Views:
-    views: Views = {}
+def views_of_result(result: xr.Dataset, against: str | None = None) -> Views:
+    views: Views = comparison_views(result) if "baseline" in result.attrs else {}
     if result.keys() & {"failure", "price_failure"}:
         for measure in measures_in(result):
             views[measure] = partial(draw_sweep, result=result, measure=measure, across=against)
+    misses = result.get("misses")
+    if misses is not None and misses.ndim == 2 and misses.notnull().any():
+        views["detection"] = partial(plot_detection, result)
     return views
 
 

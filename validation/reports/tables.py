@@ -13,6 +13,7 @@ from ...models.files.atomic import atomic_path
 from ...models.files.origin import origin_in_words
 from ...models.support.errors import InputError, suggestion
 from ...models.support.uncertainty import Measured
+from .comparison import comparison_table
 from .pages import write_csv
 
 TABLE_FORMATS = (".tex", ".md", ".csv")
@@ -44,7 +45,7 @@ def save_table(
         result: a study gives its means over the second half of the slots.
         path: its extension picks the format.
         show: one measure of a study or a sweep, such as "error_db". A sweep then has a column for
-            each tracker.
+            each tracker. For a comparison, it lists the columns, as in "error_db,rate_difference".
     """
     if (suffix := Path(path).suffix.lower()) not in TABLE_FORMATS:
         raise InputError(f"Cannot tell a format from {path}. End it in .tex, .md or .csv.")
@@ -52,6 +53,7 @@ def save_table(
         table = result.reset_index(drop=not any(result.index.names))
     else:
         table = table_of(result, show)
+        table = numbers_of(result) if suffix == ".csv" else table
     if suffix == ".csv":
         write_csv(path, table)
         return
@@ -61,8 +63,15 @@ def save_table(
         partial.write_text(text, encoding="utf-8")
 
 
+def numbers_of(result: xr.Dataset) -> pd.DataFrame:
+    """All of a result but its curves."""
+    return result.drop_dims(["slot", "false_alarms"], errors="ignore").to_dataframe().reset_index()
+
+
 def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
     """A row for each tracker and each setting that varies, as text."""
+    if "baseline" in result.attrs:
+        return comparison_table(result, show.split(",") if show else None)
     prefix = "steady_" * ("steady_mse" in result)
     known = [name for name in _HEADINGS if f"{prefix}{name}_error" in result]
     if not known:

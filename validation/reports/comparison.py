@@ -1,0 +1,102 @@
+"""A comparison as tables and as figures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ...models.support.errors import InputError, suggestion
+from ...models.support.uncertainty import Measured
+from ..studies.comparing import PAIRED
+from ..studies.detection import ENDS, RATES, in_words
+from .plotting import ERROR_LABELS, GREY, draw_curve, literal, tracker_style
+
+# Each measure's heading, and what it means.
+MEASURES = {
+    "error_db": ("error (dB)", "Squared error over the channels' power. Guessing zero gives 0."),
+    "overconfidence": ("true / reported", "Squared error over the reported one. Honest is 1."),
+    "activity_errors": ("wrong decisions", "The share of q_prob on the wrong side of one half."),
+    "equal_error": ("equal-error rate", "The rate at which misses equal false alarms."),
+    "rate": ("rate (bit/s/Hz)", "A device's downlink rate, with beams from the estimates."),
+    "log_lik": ("log-likelihood", "Of a slot's pilot given the past, as the tracker sees it."),
+    "seconds": ("seconds a run", "One timing here. It includes compiling only if over 20 s."),
+}
+DIFFERENCES = tuple(f"{name}_difference" for name in PAIRED)
+_FOR_A_PAPER = ("error_db", "error_db_difference", "equal_error", "rate", "seconds")
+
+
+def comparison_table(result: xr.Dataset, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """A row for each entrant, as text. Columns that no entrant has are left out."""
+    for name in columns or ():
+        if name not in (known := [*MEASURES, *DIFFERENCES]):
+            raise InputError(f"A comparison has no column {name!r}. {suggestion(name, known)}")
+    usual = _FOR_A_PAPER if "error_db" in result else [*MEASURES, "log_lik_difference"]
+    rows = [result.sel(tracker=label) for label in result["tracker"].values]
+    table = {"tracker": [x["tracker"].item() + " (told q)" * int(x["told_q"]) for x in rows]}
+    for name in columns or usual:
+        measure, paired, _ = name.partition("_difference")
+        heading = MEASURES[measure][0] + f" minus {result.attrs['baseline']}'s" * bool(paired)
+        if name in result and any(cells := [_cell(row, name) for row in rows]):
+            table[heading] = cells
+    return pd.DataFrame(table)
+
+
+def reading_notes(result: xr.Dataset) -> list[str]:
+    notes = ["± is a standard error. Brackets hold a 95% interval, paired for a difference."]
+    if result.attrs["stretches"] > 1:
+        notes.append(
+            "With under five runs, the intervals take stretches of slots as independent. They are "
+            "too narrow if errors last as long as a stretch."
+        )
+    if "error_db" not in result:
+        notes.append("The data have no true channels h, so there are no errors and no rates.")
+    elif "rate" not in result:
+        notes.append("The true channels have gaps, so there are no rates.")
+    return notes
+
+
+def comparison_views(result: xr.Dataset) -> dict[str, Callable[[Axes], object]]:
+    if "error_db" not in result:
+        return {}
+    views = {"error_db": _draw_errors, "difference": _draw_differences}
+    return {name: partial(draw, result=result) for name, draw in views.items()}
+
+
+def _cell(row: xr.Dataset, name: str) -> str:
+    value = row[name].item()
+    if np.isnan(value) or (name in DIFFERENCES and row["tracker"] == row.attrs["baseline"]):
+        return ""
+    if name in RATES:
+        return in_words(name, *(row[name + end].item() for end in ENDS))
+    if name not in DIFFERENCES:
+        error = row.get(f"{name}_error")
+        return f"{value:.2g}" if error is None else str(Measured(value, error.item()))
+    low, high = (row[name + end].item() for end in ENDS[1:])
+    if not high - low > 1e-9:
+        return f"{value:.3g}"
+    decimals = max(1 - int(np.floor(np.log10((high - low) / 2))), 0)
+    return "{:.{n}f} ({:.{n}f} to {:.{n}f})".format(value, low, high, n=decimals)
+
+
+def _draw_errors(axes: Axes, result: xr.Dataset) -> None:
+    for label in result["tracker"].values.tolist():
+        row = result.sel(tracker=label)
+        draw_curve(axes, label, row["slot"], row["error_db_by_slot"], row["error_db_by_slot_error"])
+    axes.set(xlabel="slot", ylabel=ERROR_LABELS["error_db"])
+
+
+def _draw_differences(axes: Axes, result: xr.Dataset) -> None:
+    labels = result["tracker"].values.tolist()
+    value, _, high = (result[f"error_db_difference{end}"].values for end in ENDS)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    for place, label in enumerate(labels):
+        style = tracker_style(label, axes) | {"linestyle": ""}
+        axes.errorbar(value[place], place, xerr=(high - value)[place], capsize=3, **style)
+    axes.set_yticks(range(len(labels)), map(literal, labels))
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_xlabel(f"error minus {literal(result.attrs['baseline'])}'s (dB)")

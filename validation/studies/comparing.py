@@ -1,0 +1,200 @@
+"""`compare`: several trackers, or their estimates, on one data set, with paired intervals."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+from ...inference import track
+from ...inference.running.jobs import prepare
+from ...models import InputError, System
+from ...models.dataset import check_values, pilots_name, read
+from ...models.support.errors import suggestion
+from ...models.support.parallel import Progress
+from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
+from .beams import Beamformer
+from .detection import detection
+from .rates import rates
+from .study import Entry, labelled
+from .tracks import decibels, energy, in_decibels, require_matching
+
+# A measure is a ratio of two sums. These are their terms.
+Terms = tuple[Float[np.ndarray, "R T"], Float[np.ndarray, "R T"]]
+
+PAIRED = ("error_db", "activity_errors", "rate", "log_lik")
+# Fewer runs than the least are cut into this many stretches of slots in all.
+_LEAST_RUNS, _STRETCHES = 5, 10
+# A quicker tracker is timed on a second pass, which has nothing to compile.
+_SECONDS_TO_REPEAT = 20.0
+
+
+def compare(
+    data: xr.Dataset,
+    trackers: Entry | Iterable[Entry] | Mapping[str, Entry] = (),
+    estimates: Mapping[str, xr.Dataset] | None = None,
+    system: System | None = None,
+    *,
+    baseline: str | None = None,
+    skip: int = 0,
+    beam: str = "mrt",
+    receiver_noise: float = 1.0,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Score trackers, and estimates made anywhere, on the same data.
+
+    Args:
+        data: the pilots, with the true `h` and `q` as far as they are known.
+        trackers: a list or a dict from labels, as in `study`.
+        estimates: further entrants by label, each with `h_mean` for all of `data`.
+        system: what the trackers assume. The default is the one that the data carry.
+        baseline: the label that differences are taken from. The default is the first.
+        skip: the number of first slots to leave out of the means.
+        beam: for the rate. It and `receiver_noise` are as in `rates`.
+        progress: called with the entrants done and the entrants in all.
+
+    Returns:
+        By tracker, those of these that the data allow: `error_db`, squared error over channel
+        power, also as `error_db_by_slot`; `overconfidence`, true over reported error;
+        `activity_errors`, the share of wrong decisions; `rate`; `log_lik` a slot; `seconds` a run;
+        and the measures of `detection`. `X_error` is the standard error of X. `X_difference` is X
+        less the baseline's, with a paired 95% interval from `X_difference_low` to
+        `X_difference_high`. With fewer than five runs, stretches of slots stand in for runs.
+    """
+    if not isinstance(data, xr.Dataset) or "slot" not in data.dims:
+        raise InputError("data must be a data set with slots. Make one with models.make_dataset.")
+    entries, estimates = labelled(trackers) if trackers else {}, dict(estimates or {})
+    labels = [*entries, *estimates]
+    if not labels or len(set(labels)) < len(labels):
+        raise InputError("Give at least one tracker or set of estimates, each with its own label.")
+    if (baseline := baseline or labels[0]) not in labels:
+        raise InputError(f"The baseline {baseline!r} is no entrant. {suggestion(baseline, labels)}")
+    if not 0 <= skip < (slots := data.sizes["slot"]):
+        raise InputError(f"skip must lie in [0, {slots}), not {skip}.")
+    shared = {"system": system, "covariance": Beamformer(beam, receiver_noise, 1).needs_covariance}
+    # Every entrant is checked before any runs.
+    for tracker, options in entries.values():
+        prepare(data, tracker, **shared | options)
+    for label, said in estimates.items():
+        if "h_mean" not in said:
+            raise InputError(f"{label} has no h_mean (slot, device, antenna). Add the estimates.")
+        require_matching(data, said, label)
+        check_values({f"{label}'s h_mean": said["h_mean"].values})
+    data, terms, rows = data.compute(), {}, []
+    for label in labels:
+        if label in entries:
+            said, seconds = _timed(data, entries[label][0], shared | entries[label][1])
+        else:
+            said, seconds = estimates[label], np.nan
+        terms[label] = _terms(data, said, beam, receiver_noise)
+        row = {"seconds": seconds, "told_q": int(said.attrs.get("coordinated", 0))}
+        rows.append(xr.Dataset(row | _by_slot(terms[label])).merge(_detection(data, said, skip)))
+        if progress is not None:
+            progress(len(rows), len(labels))
+    sums = {label: _sums(each, skip) for label, each in terms.items()}
+    rows = [
+        row.assign(_figures(sums[x], sums[baseline])) for x, row in zip(labels, rows, strict=True)
+    ]
+    runs = data.sizes.get("run", 1)
+    attrs = {"baseline": baseline, "runs": runs, "slots": slots, "skip": skip, "beam": beam}
+    attrs |= {"stretches": _stretches(runs, slots - skip)}
+    attrs |= {"seed": data.attrs["seed"]} if "seed" in data.attrs else {}
+    result = xr.concat(rows, "tracker", data_vars="all", join="outer")
+    return result.assign_coords(tracker=labels, slot=np.arange(1, slots + 1)).assign_attrs(attrs)
+
+
+def _timed(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> tuple[xr.Dataset, float]:
+    start = time.perf_counter()
+    said = track(data, tracker, **options)
+    if time.perf_counter() - start < _SECONDS_TO_REPEAT:
+        del said
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            said = track(data, tracker, **options | {"check_fit": False})
+    return said, (time.perf_counter() - start) / data.sizes.get("run", 1)
+
+
+def _terms(data: xr.Dataset, said: xr.Dataset, beam: str, noise: float) -> dict[str, Terms]:
+    """Where the truth has a gap, a device adds nothing to either sum."""
+    terms, shape = {}, (data.sizes.get("run", 1), data.sizes["slot"])
+
+    def add(name: str, top: Any, bottom: Any, known: Any = True) -> None:
+        parts = np.broadcast_arrays(np.where(known, top, 0), np.where(known, bottom, 0))
+        terms[name] = tuple(np.broadcast_to(x.sum(axis=-1), shape) for x in parts)
+
+    if "h" in data:
+        h = read(data, "h")
+        error, power = energy(read(said, "h_mean") - h), energy(h)
+        add("error_db", error, power, known := np.isfinite(power))
+        if "h_mse" in said:
+            add("overconfidence", error, read(said, "h_mse"), known)
+        if known.all():
+            rate = rates(data, said, beam, receiver_noise=noise)
+            add("rate", rate.transpose(..., "slot", "device").values, 1)
+    if "q" in data and "q_prob" in said and not said.attrs.get("coordinated"):
+        q, known = read(data, "q"), np.True_
+        if pilots_name(data) in data:
+            received = read(data, pilots_name(data))
+            known = np.isfinite(received.reshape(*received.shape[:2], -1)[..., :1])
+        add("activity_errors", (read(said, "q_prob") > 0.5) != q, 1, known & ~np.isnan(q))
+    if "log_lik" in said:
+        add("log_lik", read(said, "log_lik")[..., None], 1)
+    return terms
+
+
+def _detection(data: xr.Dataset, said: xr.Dataset, skip: int) -> xr.Dataset:
+    if "q" not in data or data["q"].isnull().any() or not said.keys() & {"q_prob", "q_score"}:
+        return xr.Dataset()
+    return detection(data, said, skip=skip).isel(tracker=0, drop=True)
+
+
+def _by_slot(terms: dict[str, Terms]) -> dict[str, Any]:
+    if "error_db" not in terms:
+        return {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value, error = in_decibels(ratio_over_runs(*terms["error_db"]))
+    return {"error_db_by_slot": ("slot", value), "error_db_by_slot_error": ("slot", error)}
+
+
+def _stretches(runs: int, slots: int) -> int:
+    return 1 if runs >= _LEAST_RUNS else min(-(-_STRETCHES // runs), slots)
+
+
+def _sums(terms: dict[str, Terms], skip: int) -> dict[str, Float[np.ndarray, "2 U"]]:
+    """Each measure's two sums in every independent unit."""
+    sums = {}
+    for name, pair in terms.items():
+        kept = np.stack(pair)[..., skip:]
+        stretches = np.array_split(kept, _stretches(*kept.shape[1:]), axis=-1)
+        sums[name] = np.concatenate([x.sum(axis=-1) for x in stretches], axis=-1)
+    return {name: x for name, x in sums.items() if x[1].any()}
+
+
+def _figures(own: dict[str, np.ndarray], baseline: dict[str, np.ndarray]) -> dict[str, float]:
+    figures = {}
+    for name, sums in own.items():
+        value, swings = _linearised(name, *sums)
+        figures |= {name: value, f"{name}_error": mean_over_runs(swings).error}
+        if name in PAIRED and name in baseline:
+            theirs, their_swings = _linearised(name, *baseline[name])
+            half = stdtrit(len(swings) - 1, 0.975) * mean_over_runs(swings - their_swings).error
+            for end, shift in (("", 0), ("_low", -half), ("_high", half)):
+                figures[f"{name}_difference{end}"] = value - theirs + shift
+    return figures
+
+
+def _linearised(name: str, top: np.ndarray, bottom: np.ndarray) -> tuple[float, np.ndarray]:
+    """A measure, and how far each unit moves it (the delta method)."""
+    ratio = top.sum() / bottom.sum()
+    swings = (top - ratio * bottom) / bottom.mean()
+    if not name.endswith("_db"):
+        return ratio, swings
+    return (
+        (float(decibels(ratio)), 10 / np.log(10) * swings / ratio) if ratio else (-np.inf, swings)
+    )
