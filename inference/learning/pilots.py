@@ -237,7 +237,9 @@ def _sweeps(problem: _Problem, model: BlockModel, q: Array, key: Array, fresh: b
 
 
 def _model_at(problem: _Problem, sites: Sites) -> BlockModel:
-    return handlers.substitute(_prior, constrain_fn(_prior, (problem,), {}, sites))(problem)
+    values = constrain_fn(_prior, (problem,), {}, sites)
+    with handlers.substitute(data=values):
+        return _prior(problem)
 
 
 def _log_density(model: BlockModel, h0: Inexact[Array, "R K M"]) -> Array:

@@ -172,7 +172,7 @@ def _segment(target: _Target, state: Any, rest: tuple) -> tuple[Any, dict[str, A
         state, rest = carried
         if target.discrete is not None:
             key, redraw_key = jax.random.split(state.rng_key)
-            position, drawn = target.discrete.redraw(target.position(state.z), *rest, redraw_key)
+            position, drawn = target.discrete.redraw(target.position(state.z), rest[0], redraw_key)
             z, rest = target.white(position), (drawn,)
             value, gradient = jax.value_and_grad(partial(_white_potential, target, rest))(z)
             state = state._replace(z=z, potential_energy=value, z_grad=gradient, rng_key=key)

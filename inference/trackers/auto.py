@@ -202,7 +202,9 @@ def _smooth(
     """Smooth each island's histories and the fallback, and blend them as the filter does."""
     state, filtered, histories = trace_back(model, init(h0), step, observations)
     (means, covariances), beliefs = jax.lax.map(
-        lambda island: smooth_histories(model, h0, observations.y, *island, _NEGLIGIBLE),
+        lambda island: smooth_histories(
+            model, h0, observations.y, island[0], island[1], _NEGLIGIBLE
+        ),
         (histories, jnp.exp(state.mixtures.log_weights)),
     )
     (safe, _), *_ = linear.smooth_channels(model, h0, observations.y, filtered.outlier_prob)

@@ -10,11 +10,13 @@ frequency, is the energy that C^-1 y shows there less the energy that it is expe
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
-from scipy import fft, linalg
+from numpy import fft
 
 # Stretches are taken as independent. Their cost is cubic in this length.
 _STRETCH = 100
@@ -59,10 +61,12 @@ def gather(spectra: Spectrum, noise: Float[np.ndarray, " #G"], runs: list[Decode
         for run in runs
         for slots in np.array_split(np.arange(len(run.y)), -(-len(run.y) // _STRETCH))
     ]
-    return Evidence(*(sum(field[1:], field[0]) for field in zip(*parts, strict=True)))
+    return Evidence(*(functools.reduce(operator.add, field) for field in zip(*parts, strict=True)))
 
 
 def _of_stretch(spectra: Spectrum, noise: Float[np.ndarray, " #G"], part: Decoded) -> Evidence:
+    from scipy import linalg  # Here, so that tracking does not wait for the import.
+
     (slots, devices), blocks = part.gains.shape, spectra.shape[-1]
     gains, y = part.gains * part.heard[:, None], np.nan_to_num(part.y)
     real = (lambda x: x) if np.iscomplexobj(y) else np.real

@@ -54,7 +54,7 @@ def read_records(data: xr.Dataset, template: System) -> list[Record]:
     check_values(arrays | {"q": q[~np.isnan(q)]})
     dtype = complex if template.complex_valued else float
     y, h0 = arrays["y"].astype(dtype), arrays.get("h0", np.zeros(1)).astype(dtype)
-    heard = np.nan_to_num(y).any(axis=-1)
+    heard = np.count_nonzero(np.nan_to_num(y), axis=-1) > 0
     if min(heard.sum(axis=1).min(), 3 * heard[:, : slots // 2].sum(axis=1).min()) < _LEAST_SLOTS:
         raise InputError(
             f"y has too few pilots. Learning spectra needs {_LEAST_SLOTS} in each run, a third of "
@@ -101,12 +101,9 @@ def decode(system: System, record: Record) -> Tracked:
 
 def measure_activity(runs: list[Decoded]) -> dict[str, Float[np.ndarray, "..."]]:
     """Each device's share of the slots, and its persistence if that is beyond chance."""
-    q = np.concatenate(
-        [
-            np.vstack([np.where(x.heard[:, None], x.gains != 0, np.nan), x.gains[:1].real * np.nan])
-            for x in runs
-        ]
-    )
+    sent = [np.where(x.heard[:, None], x.gains != 0, np.nan) for x in runs]
+    # A row of NaN keeps each run apart from the next.
+    q = np.vstack([np.pad(x, ((0, 1), (0, 0)), constant_values=np.nan) for x in sent])
     # Half a count each way, so that no pattern is ruled out for ever.
     activity = (np.nansum(q, axis=0) + 0.5) / (np.sum(~np.isnan(q), axis=0) + 1)
     white = (q - activity) / np.sqrt(activity * (1 - activity))

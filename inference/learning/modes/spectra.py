@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
-from scipy import fft
+from numpy import fft
 
 from ....models.blocks import BlockModel
 from ....models.parts.stationary import adjoint
@@ -36,7 +36,7 @@ def spectra_of(model: BlockModel) -> Spectra:
     fine = np.abs(fft.fft(np.concatenate([np.ones_like(A[:1]), -A]), 16 * FREQUENCIES, axis=0))
     shape = _windowed(fft.ihfft(fine**-2, axis=0)[: LONGEST_WINDOW + 1], LONGEST_WINDOW)
     power = np.real(model.channel_covariance[..., 0, 0]).T
-    return Spectra(power * shape / shape.mean(axis=0), np.real(model.noise[0, :, 0, 0]))
+    return Spectra(power * shape / shape.mean(axis=0), np.real(np.array(model.noise))[0, :, 0, 0])
 
 
 def improve(spectra: Spectra, runs: list[Decoded], steps: int, with_noise: bool = True) -> Spectra:

@@ -95,7 +95,7 @@ def _fit(
         pull = np.einsum("nhl,nhl->nh", coupling[:, :, k], rows) + expected[..., k]
         rows[..., k] = patterns[..., k] * pull / np.abs(pull)
     gains = rows[..., :-1]
-    held = np.where(patterns > 0, (gains.conj() * expected).real, concentration)
+    held = np.where(patterns > 0, np.real(gains.conj() * expected), concentration)
     width = i0e(_concentrations(coupling, rows, held)) / i0e(concentration)
     turning = np.log(width) - concentration * np.abs(gains - phase) ** 2 / 2
     return gains, view.log_likelihoods(gains) + np.vecdot(patterns, turning)
@@ -107,7 +107,7 @@ def _concentrations(
     held: Float[np.ndarray, "N H K"],
 ) -> Float[np.ndarray, "N H K"]:
     """The pivots of the phases' curvature: each one's precision, with the earlier ones free."""
-    terms = (rows[..., :-1, None].conj() * coupling * rows[..., None, :]).real
+    terms = np.real(rows[..., :-1, None].conj() * coupling * rows[..., None, :])
     curvature = (terms.sum(axis=-1) + held)[..., None] * np.eye(held.shape[-1]) - terms[..., :-1]
     pivots = np.empty_like(held)
     for k in range(held.shape[-1]):

@@ -21,7 +21,7 @@ class DenseFilters:
         return Beliefs(mean.reshape(state).swapaxes(0, 1)[None], cov[None])
 
     def predict(self, beliefs: Beliefs, slot: int) -> Beliefs:
-        A = in_slot(np.asarray(self.model.transition), slot)[0].swapaxes(0, 1)
+        A = in_slot(self.model.transition, slot)[0].swapaxes(0, 1)
         shape, size = beliefs.mean.shape, beliefs.mean[0].size
 
         def advance(columns: np.ndarray) -> Inexact[np.ndarray, "N n c"]:
@@ -31,7 +31,7 @@ class DenseFilters:
 
         cov = advance(adjoint(advance(beliefs.cov)))
         cov = ((cov + adjoint(cov)) / 2).reshape(beliefs.cov.shape)
-        for k, Q in enumerate(in_slot(np.asarray(self.model.process_noise), slot)[0]):
+        for k, Q in enumerate(in_slot(self.model.process_noise, slot)[0]):
             cov[:, 0, k, :, 0, k] += Q
         return Beliefs(advance(beliefs.mean).reshape(shape), cov)
 
@@ -71,7 +71,7 @@ class DenseFilters:
         return vectors[..., :, None] * vectors[..., None, :].conj()
 
     def _noise(self, slot: int, jamming: np.ndarray) -> Inexact[np.ndarray, "*N M M"]:
-        R = in_slot(np.asarray(self.model.noise), slot)[0]
+        R = in_slot(self.model.noise, slot)[0]
         return R + jamming[..., None, None] * np.eye(len(R))
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
+from numpy.typing import ArrayLike
 
 from ....models.blocks import BlockModel
 from ....models.parts.stationary import adjoint
@@ -33,7 +34,8 @@ class Surprise(NamedTuple):
     information: float
 
 
-def in_slot(parameter: np.ndarray, slot: int) -> np.ndarray:
+def in_slot(parameter: ArrayLike, slot: int) -> np.ndarray:
+    parameter = np.asarray(parameter)
     return parameter[slot if len(parameter) > 1 else 0]
 
 
@@ -65,7 +67,7 @@ def phase_spread(
 
     `weighted` is J S^-1. The added 1 keeps a phase that nothing tells within about a radian.
     """
-    information = 2 * (weighted @ adjoint(turned)).real
+    information = 2 * np.real(weighted @ adjoint(turned))
     return np.linalg.solve(
         information + (1 + concentration[..., None]) * np.eye(len(turned[0])), turned
     )
@@ -123,14 +125,16 @@ class ModeFilters:
         """
         noise, mean = in_slot(self._R, slot) + jamming[:, None], beliefs.mean[parents]
         cross = (gains.conj()[:, None, None, None] @ beliefs.cov[parents, :, :, 0])[..., 0, :]
-        S = np.maximum((gains[:, None] @ cross[:, 0])[:, 0].real, 0) + noise
+        S = np.maximum(np.real(gains[:, None] @ cross[:, 0])[:, 0], 0) + noise
         residual, gain = y - (gains[:, None] @ mean[:, 0])[:, 0], cross / S[:, None, None]
         mean = mean + gain * residual[:, None, None]
         used = np.zeros_like(S)
         if concentration is not None:
             turned = gains[..., None] * mean[:, 0]
             spread = phase_spread(turned, turned / S[:, None], concentration)
-            used = (turned.conj() * spread).real.sum(axis=1).reshape(*S.shape, -1).mean(axis=-1) / S
+            used = (
+                np.real(turned.conj() * spread).sum(axis=1).reshape(*S.shape, -1).mean(axis=-1) / S
+            )
             gain = gain * (1 - np.minimum(used, 1))[:, None, None]
         cov = np.empty((len(parents), *beliefs.cov.shape[1:]), beliefs.cov.dtype)
         for piece in _pieces(len(cov), cov[0].size):
