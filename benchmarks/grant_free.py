@@ -69,7 +69,9 @@ def table() -> None:
         rows.append([str(setting), "jc-kf", "", "", *measures(late, told, names[2]), "", ""])
         honesty = str(ratio_over_runs(error, reported))
         rows.append(["", "auto", *measures(late, auto, *names), gap, honesty])
-        for label, (name, options) in DETECTORS.items() if setting != SETTINGS[1] else ():
+        for label, (name, options) in (
+            DETECTORS.items() if setting != SETTINGS[1] else ()
+        ):  # As the first.
             part = last(data, 15 if name == "m-sbl" else 40)
             found = measures(part, inference.track(part, name, **options), *names)
             rows.append(["", label, *found, "", ""])
@@ -107,7 +109,7 @@ def exact() -> None:
 
 
 def limits() -> None:
-    """Where memory stops helping. Detectors do not depend on rho, so they run once a load."""
+    """Where memory stops helping. The other detectors join where there is no memory at all."""
     rows = []
     cases: list[tuple[tuple, dict[str, Any]]] = [
         *(((200, 12, 32, 0.1, rho), {}) for rho in (0, 0.5, 0.8, 0.9)),

@@ -21,7 +21,7 @@ RATES = ("equal_error", "top_k_misses")
 SUMMARIES = (*RATES, "senders_nmse_db")
 # A measure is followed by the two ends of its interval.
 ENDS = ("", "_low", "_high")
-FALSE_ALARMS = np.logspace(-6, 0, 49)
+FALSE_ALARMS = np.logspace(-6, 0, 48, endpoint=False)
 
 _TAIL = 0.025
 # Runs are dealt into this many units. Fewer runs than the least are cut into stretches of slots.

@@ -99,7 +99,7 @@ def amp(rounds: Int[Array, ""], damping: Float[Array, ""], slot: Slot) -> Detect
     """The effective noise is measured on the residual.
 
     Onsager's term takes the denoiser's mean Jacobian as a multiple of the identity, which it is
-    for many devices. The sample's own M x M matrix made more errors at every size that we tried.
+    for many devices. The sample's own M x M matrix made more errors at both sizes that we tried.
     """
     norms, y = energy(slot.A).sum(axis=0), slot.y
     A, power = slot.A / jnp.sqrt(norms), slot.power * norms
@@ -125,7 +125,8 @@ def amp(rounds: Int[Array, ""], damping: Float[Array, ""], slot: Slot) -> Detect
 def somp(slot: Slot) -> Detection:
     """Pick the pilot most correlated with the residual, project it out, and repeat.
 
-    A device's score is the energy that it took from the residual, or would take from the last one.
+    A picked device scores 1 plus the share of the block's energy that it took. The others score
+    their matched filter's share, since a residual of few dimensions says little of them.
     """
     A, y = slot.A / jnp.sqrt(energy(slot.A).sum(axis=0)), slot.y
     (symbols, devices), antennas = A.shape, y.shape[1]
@@ -155,5 +156,6 @@ def somp(slot: Slot) -> Detection:
         )
 
     start = A, y, jnp.zeros(devices), jnp.zeros(devices, bool)
-    _, residual, score, chosen = jax.lax.while_loop(unexplained, pick, start)
-    return jnp.where(chosen, score, correlations(residual)), chosen
+    *_, score, chosen = jax.lax.while_loop(unexplained, pick, start)
+    whole = jnp.maximum(energy(y).sum() / antennas, 1)
+    return chosen + jnp.where(chosen, score, correlations(y)) / whole, chosen
