@@ -63,7 +63,8 @@ def make_cell(
             f"{len(pilots)} symbols), after an optional run axis."
         )
     block = block.astype(np.result_type(block, pilots), copy=False)
-    given = {name: x for name, x in zip(_PER_DEVICE, (h0, q, h), strict=True) if x is not None}
+    pairs = zip(_PER_DEVICE, (h0, q, h), strict=True)
+    given: dict[str, Any] = {name: x for name, x in pairs if x is not None}
     # One symbol stands in for y, so that the sizes are checked as in any data set.
     data = make_dataset(None, y=block[..., 0], **given)
     cell = with_system(data, system_of(data, system.without("pilots"))).drop_vars("y")

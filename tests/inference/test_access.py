@@ -149,7 +149,8 @@ def test_auto_keeps_its_particles_where_they_are_better():
     assert as_ep(SYSTEM, {"effort": 0.5, "seed": 3}) == {"rounds": 30, "coordinated": False}
     assert as_ep(SYSTEM, {"coordinated": True}) is None
     assert as_ep(SYSTEM.without("pilots"), {}) is None
-    assert as_ep(models.cell_system(models.paper_system(6), 3), {}) is None
+    small = models.cell_system(models.paper_system(6), 3)
+    assert as_ep(small, {}) is None and as_ep(small.replace(phase_noise=0.1), {})
 
 
 def test_bad_options_and_hopeless_sizes_are_refused():

@@ -65,7 +65,7 @@ def detection(
     if pilots_name(data) in data:
         received = read(data, pilots_name(data), part)
         observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
-    h = read(data, "h", part) if "h" in data else None
+    h: Any = read(data, "h", part) if "h" in data else None
     for label, said in estimates.items():
         outputs = {x: read(said, x, part) for x in ("q_score", "q_prob", "h_mean") if x in said}
         if (score := score_of(outputs)) is None or np.isnan(score).any():

@@ -37,8 +37,8 @@ _OF_A_CELL = (
 AXES = (*PAPER_AXES, *OPTIONAL, "subcarriers", *_OF_A_CELL, "delay")
 MEASURES = ("error", "detection", "rate", "price")
 # The axes and settings that are whole numbers, with their least values.
-_COUNTS = dict.fromkeys(("devices", "antennas", "subcarriers", "pilot_length", "slots", "runs"), 1)
-_COUNTS |= {"delay": 0, "cell_seed": 0}
+_COUNTS: dict[str, int] = {"delay": 0, "cell_seed": 0}
+_COUNTS |= dict.fromkeys(("devices", "antennas", "subcarriers", "pilot_length", "slots", "runs"), 1)
 _DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(AXES),
     "devices": 6,

@@ -1,4 +1,4 @@
-"""Where `auto` is `ep`: in a cell with too many devices for particles to cover their patterns."""
+"""Where `auto` is `ep`: in a cell with too many devices for particles, or with phase noise."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ def as_ep(system: System, options: Mapping[str, Any]) -> dict[str, Any] | None:
     effort, told = rest.pop("effort", 1.0), rest.pop("coordinated", False)
     require_count("seed", rest.pop("seed", 0), least=0)
     few = system.devices <= (_MOST_IF_TOLD if told else _MOST_FOR_PARTICLES)
+    few &= not system.phase_noise.any()
     if system.pilots is None or few or any(rest.values()) or not 0 < effort < math.inf:
         return None
     return {"rounds": math.ceil(effort * ROUNDS), "coordinated": told}

@@ -81,7 +81,7 @@ class _Round(NamedTuple):
     log_odds: Float[Array, " N"]
     log_lik: Float[Array, ""]
     change: Float[Array, ""]
-    count: Int[Array, ""]
+    done: Int[Array, ""]
 
 
 def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
@@ -140,10 +140,10 @@ def propagate(
         narrowed = abs(jnp.log(cavity.variance / last.cavity.variance)).mean(axis=0)
         change = jnp.maximum(abs(wish).max(), narrowed.max())
         held = last.chance + step * wish
-        return _Round(sites, held, wish, step, cavity, odds, log_lik, change, last.count + 1)
+        return _Round(sites, held, wish, step, cavity, odds, log_lik, change, last.done + 1)
 
     def unsettled(last: _Round) -> Array:
-        return (last.count < plan.rounds) & (last.change > _SETTLED)
+        return (last.done < plan.rounds) & (last.change > _SETTLED)
 
     sites = _thinned(slab.mean, _average(slab.variances), prior)
     blind = Spherical(sites.mean, jnp.full_like(sites.variance, jnp.inf))
