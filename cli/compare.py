@@ -80,6 +80,7 @@ def compare(
 
     Differences come with paired intervals. --slots and --runs keep the first ones.
     """
+    from .. import validation
     from ..models import InputError
     from ..models.dataset import first
     from ..models.files.atomic import require_writable
@@ -90,7 +91,6 @@ def compare(
         reading_notes,
     )
     from ..validation.reports.tables import numbers_of
-    from ..validation.studies.comparing import compare as compared
     from ..validation.sweeps.settings import make_settings
 
     if output is not None:
@@ -115,7 +115,7 @@ def compare(
         system = options.choose_system(data, model, **flags)
     scoring = {"baseline": baseline, "skip": skip, "beam": beam.lower()}
     with progress_bar("Comparing") as progress:
-        result = compared(
+        result = validation.compare(
             data,
             entries,
             given,
@@ -130,7 +130,9 @@ def compare(
     )
     both = {"Results": list(MEASURES), "Differences": DIFFERENCES}
     tables = {title: comparison_table(result, columns) for title, columns in both.items()}
-    tables = {title: table for title, table in tables.items() if table.shape[1] > 1}
+    # The baseline has no differences.
+    tables = {title: x.loc[(x.iloc[:, 1:] != "").any(axis=1)] for title, x in tables.items()}
+    tables = {title: table for title, table in tables.items() if len(table)}
     if output is not None:
         _write(output, result, heading, tables)
     if as_json:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -210,18 +211,19 @@ def _write(folder: Path, results: list[xr.Dataset], varied: list[str]) -> None:
 
     from .. import validation
     from ..validation.reports.pages import write_csv
-    from ..validation.reports.plotting import save_figure
+    from ..validation.reports.printing import save_for_screen_and_print
 
     tables = [one.to_dataframe().reset_index().assign(**one.attrs) for one in results]
     write_csv(folder / "price.csv", pd.concat(tables))
     newest = results[-1]
     marks = {name: f"-{name}{newest.attrs[name]:g}" for name in varied}
     marks = {"antennas": f"-M{newest.antennas}", **marks}
-    by_slot = folder / f"price-by-slot{''.join(marks.values())}.png"
-    save_figure(validation.plot_price(newest), by_slot)
+    by_slot = folder / f"price-by-slot{''.join(marks.values())}"
+    save = partial(save_for_screen_and_print, formats=(".png", ".pdf"), seed=newest.attrs["seed"])
+    save(validation.plot_price(newest), by_slot)
     for against in marks:
         fixed = [name for name in marks if name != against]
         curve = [x for x in results if all(x.attrs[name] == newest.attrs[name] for name in fixed)]
         if len(curve) > 1:
             name = against + "".join(marks[name] for name in fixed)
-            save_figure(validation.plot_price(curve), folder / f"price-by-{name}.png")
+            save(validation.plot_price(curve), folder / f"price-by-{name}")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _values(text: str, default: str, *names: str) -> Any:
-    panel = "Grid: give several values with commas, as in --antennas 16,64,256"
+    panel = "Grid: give a list or a range, as in --antennas 16,64,256 or --snr-db -10:5:30"
     return typer.Option(
         *names, help=text, metavar="LIST", show_default=default, rich_help_panel=panel
     )
@@ -32,6 +32,11 @@ Antennas = Annotated[list[str] | None, _values("Antennas, M.", "16")]
 Rho = Annotated[list[str] | None, _values("Correlation from one slot to the next.", "0.95")]
 Activity = Annotated[list[str] | None, _values("Probability that a device sends.", "(K-1)/K")]
 Noise = Annotated[list[str] | None, _values("Noise variance at an antenna.", "1")]
+SnrDb = Annotated[list[str] | None, _values("In place of --noise: the SNR at an antenna.", "0")]
+AcquisitionError = Annotated[list[str] | None, _values("The variance of h0's error.", "0")]
+Channels = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="True channels h, to lay pilots and noise over.")
+]
 Persistence = Annotated[list[str] | None, _values("Bursts: the weight of the last slot's q.", "0")]
 Outliers = Annotated[list[str] | None, _values("Probability that a slot is jammed.", "0")]
 OutlierNoise = Annotated[list[str] | None, _values("The variance that jamming adds.", "0")]
@@ -68,6 +73,8 @@ def sweep(
     rho: Rho = None,
     activity: Activity = None,
     noise: Noise = None,
+    snr_db: SnrDb = None,
+    acquisition_error: AcquisitionError = None,
     persistence: Persistence = None,
     outliers: Outliers = None,
     outlier_noise: OutlierNoise = None,
@@ -87,6 +94,8 @@ def sweep(
     runs: options.Runs = None,
     seed: Seed = None,
     complex_valued: options.Complex = False,
+    model: options.Model = None,
+    channels: Channels = None,
     scheduler: Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
@@ -108,6 +117,8 @@ def sweep(
         "rho": rho,
         "activity": activity,
         "noise": noise,
+        "snr_db": snr_db,
+        "acquisition_error": acquisition_error,
         "persistence": persistence,
         "outliers": outliers,
         "outlier_noise": outlier_noise,
@@ -122,6 +133,7 @@ def sweep(
         "delay": delay,
     }
     work = {"trackers": entries, "measures": measures, "beams": beams}
+    work |= {"model": model, "channels": channels}
     shared = {"slots": slots, "runs": runs, "seed": seed, "complex": complex_valued or None}
     with progress_bar("Sweeping") as progress:
         result = validation.sweep(
@@ -132,6 +144,8 @@ def sweep(
         print_json({**result.attrs, "output": output, "results": table.to_dict("records")})
     else:
         _print_rows(table)
+        if "nmse" in result:
+            console().print("nmse is the error over jc-kf's; error_db is over the channels' power.")
         counts = "{cells} cells, {reused} reused, {failed} failed".format(**result.attrs)
         console().print(f"{counts}. See sweep.nc, sweep.csv and the plots in {output}.")
     if result.attrs["failed"]:

@@ -16,6 +16,7 @@ from .reports.printing import save_figure
 from .reports.run_plots import plot_run
 from .reports.study_plots import plot_study
 from .reports.tables import save_table
+from .studies.comparing import compare
 from .studies.detection import detection
 from .studies.ranking import rank_models
 from .studies.rates import beamform, rates
@@ -26,6 +27,7 @@ __all__ = [
     "NotEnumerableError",
     "assert_valid",
     "beamform",
+    "compare",
     "detection",
     "enumerate_histories",
     "enumerate_posterior",

@@ -56,7 +56,7 @@ def test_each_cell_is_the_study_of_its_system(command):
                 np.testing.assert_allclose(rows[column], expected)
     assert set(table.activity) == {0.5}
     np.testing.assert_allclose([row["value"] for row in said["results"]], table.value, rtol=1e-12)
-    assert {path.name for path in Path("sweep").glob("*.png")} == {"nmse.png", "rate.png"}
+    assert {path.stem for path in Path("sweep").glob("*.pdf")} == {"error_db", "nmse", "rate"}
 
 
 @pytest.mark.slow
@@ -74,7 +74,12 @@ def test_a_sweep_removes_its_own_old_plots_and_no_others(tmp_path):
     assert (tmp_path / "rate.png").exists()
     built = inference.Tracker(lambda h0: h0, lambda h0, observation: (h0, h0))
     assert validation.sweep(tmp_path, **SMALL | {"trackers": [built]}).attrs["failed"] == 0
-    assert {path.name for path in tmp_path.glob("*.png")} == {"nmse.png", "price.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "error_db.png",
+        "nmse.png",
+        "price.png",
+    }
+    assert not (tmp_path / "rate.pdf").exists()
 
 
 def test_a_rerun_does_only_the_rest(tmp_path, monkeypatch, no_plots):

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pilottrack import models
-from pilottrack.validation.studies.comparing import compare
+from pilottrack.validation import compare
 
 
 def entrants(rng, runs, slots=4):

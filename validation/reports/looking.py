@@ -62,7 +62,7 @@ def plot(
             beams = sets[0]["beam"].values.tolist() if "beam" in sets[0].dims else []
             return plot_study(sets, beams[0] if show == "rate" and beams else show or usual, ax=ax)
         if all("lmmse_bound" in x for x in sets):
-            return plot_price(sets if sets[1:] else sets[0])
+            return plot_price(sets if sets[1:] else sets[0], ax=ax)
         if (
             all(x.keys() & AXES.keys() and "tracker" not in x.dims for x in sets)
             and show not in _OF_SYSTEMS
@@ -125,6 +125,7 @@ def views_of_result(result: xr.Dataset, against: str | None = None) -> Views:
     if result.keys() & {"failure", "price_failure"}:
         for measure in measures_in(result):
             views[measure] = partial(draw_sweep, result=result, measure=measure, across=against)
+        return {"detection" if name == "misses" else name: x for name, x in views.items()}
     misses = result.get("misses")
     if misses is not None and misses.ndim == 2 and misses.notnull().any():
         views["detection"] = partial(plot_detection, result)

@@ -26,7 +26,7 @@ def write_page(path: str | os.PathLike[str], template: str, **context: Any) -> N
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["png"] = _data_address
-    environment.globals["origin"] = origin_in_words(context.get("seed"))
+    environment.globals["origin"] = origin_in_words
     with atomic_path(path) as partial:
         partial.write_text(environment.get_template(template).render(context), encoding="utf-8")
 

@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...models import InputError
-from .plotting import BLUE, new_figure, tracker_style
+from .plotting import BLUE, figure_and_axes, tracker_style
 
 _DRAWN = ("lower", "lower_error", "upper", "upper_error", "lmmse_bound")
 # The attributes that several results may differ in, with their labels.
 AGAINST = {"antennas": "antennas, M", "persistence": "persistence", "pilot_length": "symbols, L"}
 
 
-def plot_price(price: xr.Dataset | Sequence[xr.Dataset]) -> Figure:
+def plot_price(price: xr.Dataset | Sequence[xr.Dataset], *, ax: Axes | None = None) -> Figure:
     """One result of `price_of_anarchy` by slot, or several at their last slot.
 
     Several are drawn against M, or against the attribute `persistence` or `pilot_length` if that
     is what differs.
     """
-    figure, axes = new_figure()
+    figure, axes = figure_and_axes(ax)
     if isinstance(price, xr.Dataset):
         first, curve, x, marker = price, price, price["slot"], ""
         axes.set_xlabel("slot")

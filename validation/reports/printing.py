@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -147,19 +148,22 @@ def _resize(figure: Figure, width: float) -> None:
 def _move_under(legend: Legend, figure: Figure, width: float) -> float:
     """Beside a narrow plot a legend would take half the room. Returns its new height."""
     labels, title = [x.get_text() for x in legend.get_texts()], legend.get_title().get_text()
-    each = _KEY_WIDTH + _LETTER_WIDTH * max(map(len, labels), default=0)
-    columns = max(min(int(width / each), len(labels)), 1)
-    rows = max(-(-len(labels) // columns), 1)
+
+    def fits(columns: int) -> bool:
+        longest = (max(x) for x in np.array_split([len(label) for label in labels], columns))
+        return sum(_KEY_WIDTH + _LETTER_WIDTH * letters for letters in longest) <= width
+
+    columns = max(filter(fits, range(1, len(labels) + 1)), default=1)
     legend.remove()
     figure.legend(
         [x for x in legend.legend_handles if x is not None],
         labels,
         loc="outside lower center",
-        ncols=max(-(-len(labels) // rows), 1),
+        ncols=columns,
         title=title.replace("\n", ", ") or None,
         fontsize=_POINTS,
         frameon=False,
         handlelength=3.0,
         columnspacing=1.0,
     )
-    return 0.17 * (rows + bool(title))
+    return 0.17 * (-(-len(labels) // columns) + bool(title))

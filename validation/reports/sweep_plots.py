@@ -10,6 +10,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...models.support.errors import InputError, suggestion
+from ..studies.detection import SUMMARIES
+from ..sweeps.settings import in_brief
+from .detection_plots import draw_summary, plot_detection
 from .plotting import ERROR_LABELS, draw_curve
 
 AXIS_LABELS = {
@@ -25,10 +28,19 @@ AXIS_LABELS = {
     "phase_noise": "phase noise, radians a slot",
     "acquisition_error": "variance of the acquisition's error",
     "subcarriers": "subcarriers, F",
+    "pilot_length": "pilot symbols, L",
+    "power_range": "range of powers, dB",
+    "cell_radius": "radius of the cell, m",
+    "path_loss_exponent": "path loss exponent",
+    "cell_seed": "seed of the pilots and powers",
     "delay": "delay, slots",
 }
 _MEASURE_LABELS = {
     **ERROR_LABELS,
+    "equal_error": "equal error rate",
+    "top_k_misses": "misses among the K largest",
+    "senders_nmse_db": "senders' error / their power (dB)",
+    "misses": "miss rate",
     "rate": "rate of a device (bit/s/Hz)",
     "price": "price / coordinated MMSE",
 }
@@ -46,13 +58,19 @@ def longest_axis(result: xr.Dataset) -> str:
     return max((x for x in AXIS_LABELS if x in result.dims), key=lambda x: result.sizes[x])
 
 
+def fixed_axes(result: xr.Dataset, measure: str, across: str) -> list[str]:
+    """The axes that one plot of a measure cannot show."""
+    shown = ("false_alarms" if measure == "misses" else across, "tracker")
+    return [str(axis) for axis in measures_in(result)[measure].dims if axis not in shown]
+
+
 def picked(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     """The part of a result at the given values of its axes, each of which keeps a length of one."""
     for key, wanted in at.items():
         if (axis := key.replace("-", "_")) not in result.dims:
             raise InputError(f"There is no axis {key!r}. {suggestion(axis, map(str, result.dims))}")
         values = result[axis].values.tolist()
-        spelled = [x if isinstance(x, str) else f"{x:g}" for x in values]
+        spelled = list(map(in_brief, values))
         if wanted not in values and wanted not in spelled:
             raise InputError(f"{axis} is never {wanted}. Choose from: {', '.join(spelled)}.")
         result = result.isel({axis: [(values if wanted in values else spelled).index(wanted)]})
@@ -64,19 +82,35 @@ def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None 
     across = longest_axis(result) if across is None else across.replace("-", "_")
     if across not in (known := [x for x in AXIS_LABELS if x in result.dims]):
         raise InputError(f"The sweep has no axis {across!r}. {suggestion(across, known)}")
-    others = [str(x) for x in measures_in(result)[measure].dims if x not in (across, "tracker")]
+    others = fixed_axes(result, measure, across)
     for axis in (axis for axis in others if result.sizes[axis] > 1):
         raise InputError(
-            f"The sweep varies {axis} as well as {across}. Choose one value, as in "
+            f"The sweep also varies {axis}. Choose one value, as in "
             f"--at {axis}={result[axis].values[0]} (at= in Python)."
         )
+    part = result.isel(dict.fromkeys(others, 0))
+    if measure == "misses":
+        plot_detection(part, axes)
+    else:
+        _draw_along(axes, part, measure, across)
+    letters = {"devices": "K", "antennas": "M", "snr_db": "SNR", "pilot_length": "L"}
+    fixed = [f"{letters.get(axis, axis)} = {in_brief(part[axis].item())}" for axis in others]
+    lines = (", ".join(fixed[first : first + 4]) for first in range(0, len(fixed), 4))
+    axes.set_title("\n".join(lines), fontsize="medium")
+
+
+def _draw_along(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None:
     # A fresh phase in every slot is an infinite phase noise, which no axis can show.
-    part = result.isel({across: np.isfinite(result[across].values)} | dict.fromkeys(others, 0))
+    part = part.isel({across: np.isfinite(part[across].values)})
     x = part[across].values
     for label, value, error in _curves(part, measure):
-        draw_curve(axes, label if value.notnull().any() else f"{label} (failed)", x, value, error)
+        label += " (failed)" * bool(value.isnull().all())
+        value = value.where(np.isfinite(value))
+        draw_curve(axes, label, x, value, error)
         # A point without a neighbour has no band.
         axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=axes.lines[-1].get_color())
+    if measure in SUMMARIES:
+        draw_summary(axes, part, measure, x)
     if measure == "price":
         axes.fill_between(x, part["price_lower"], part["price_upper"], color="0.9", zorder=0)
     if len(x) and x[0] > 0 and x[-1] >= _WIDE * x[0] and across != "snr_db":
@@ -85,14 +119,6 @@ def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None 
     if len(x) <= 10:
         axes.set_xticks(x, [f"{value:g}" for value in x])
     axes.set(xlabel=AXIS_LABELS[across], ylabel=_MEASURE_LABELS[measure])
-    letters = {"devices": "K", "antennas": "M", "snr_db": "SNR"}
-    fixed = [f"{letters.get(axis, axis)} = {_short(part[axis].item())}" for axis in others]
-    lines = (", ".join(fixed[first : first + 4]) for first in range(0, len(fixed), 4))
-    axes.set_title("\n".join(lines), fontsize="medium")
-
-
-def _short(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
 
 
 def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
@@ -100,6 +126,6 @@ def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:
         for bound in ("upper", "lower"):
             yield f"{bound} bound", part[f"price_{bound}"], part[f"price_{bound}_error"]
         return
-    for label in part["tracker"].values.tolist():
+    for label in () if measure in SUMMARIES else part["tracker"].values.tolist():
         curve = part.sel(tracker=label)
         yield label, curve[measure], curve[f"{measure}_error"]

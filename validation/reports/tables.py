@@ -13,6 +13,7 @@ from ...models.files.atomic import atomic_path
 from ...models.files.origin import origin_in_words
 from ...models.support.errors import InputError, suggestion
 from ...models.support.uncertainty import Measured
+from ..sweeps.settings import in_brief
 from .comparison import comparison_table
 from .pages import write_csv
 
@@ -84,7 +85,7 @@ def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
         axes = [str(x) for x in value.dims if x == "tracker" or value.sizes[x] > 1]
         frame = xr.Dataset({"value": value, "error": error}).to_dataframe(value.dims).reset_index()
         for record in frame.to_dict("records"):
-            place = {x: record[x] if x in ("tracker", "beam") else f"{record[x]:g}" for x in axes}
+            place = {x: in_brief(record[x]) for x in axes}
             column = f"{place.pop('beam', '')} {_HEADINGS[name]}".strip()
             if show and not prefix and "tracker" in place:
                 column = place.pop("tracker") + f", {column}" * (value.sizes.get("beam", 1) > 1)

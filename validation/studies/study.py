@@ -1,4 +1,4 @@
-"""`study`: the errors and rates of trackers over simulated runs, reduced as they come."""
+"""`study`: the errors and rates of trackers over many runs, reduced as they come."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ...inference.registry import TrackerLike, tracker_name
 from ...inference.running.driver import run
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import Arrays, warn_of_collapse
 from ...models import InputError, System
-from ...models.batches import simulated_batches
 from ...models.dataset import read
 from ...models.model import Generative
 from ...models.support.errors import require_count
@@ -24,6 +24,8 @@ from ...models.support.uncertainty import RunningRatio
 from .beams import Beamformer, Channels
 from .detection import Tally, score_of
 from .rates import PERFECT, folded_rates
+from .sources import source_of
+from .tracks import energy, in_decibels
 
 # A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
@@ -35,10 +37,10 @@ _ERRORS = ("mse", "reported_mse", "sampled_mse")
 
 
 def study(
-    system: System,
+    system: System | xr.Dataset,
     trackers: Entry | Iterable[Entry] | Mapping[str, Entry],
-    slots: int = 200,
-    runs: int = 100,
+    slots: int | None = None,
+    runs: int | None = None,
     seed: int = 0,
     *,
     beams: str | Iterable[str] = (),
@@ -47,6 +49,8 @@ def study(
     first_run: int = 0,
     delay: int = 0,
     model: Generative | None = None,
+    channels: ArrayLike | None = None,
+    q: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Score trackers on the runs of `simulate(system, slots, runs, seed)`, a few runs at a time.
@@ -54,33 +58,41 @@ def study(
     Given q, `jc-kf` is the exact posterior. So a tracker's error is taken as jc-kf's variance plus
     its squared distance from jc-kf's estimate, which has the mean of |estimate - h|^2 and less
     spread. This reference is also told the jammed slots and the phases, which keeps it exact. For
-    a tracker that smooths, and under a `model` of your own, the plain error is taken.
+    a tracker that smooths, under a `model` of your own, and on given channels or data, the plain
+    error is taken.
 
     Args:
-        system: what to simulate.
+        system: what to simulate, or else a data set that holds the true `h` and `q`.
         trackers: a list, or a dict from labels. Each is what `track` takes, "perfect" for the true
             channels, or a pair with its options: ("mht", {"hypotheses": 8}). The option
             `system` makes a tracker assume another system than the true one.
+        slots, runs: 200 and 100, or all that the given data, channels or schedules cover.
         beams: any of "mrt", "robust" and "rzf". `receiver_noise` and `radius` are as in `rates`.
         first_run: the index of the first run, to split a study into independent parts.
         delay: slots from a pilot to the beam that rests on it. Every tracker predicts that far
             ahead, and "perfect" is that old. `nmse` stays relative to jc-kf without delay.
         model: a NumPyro function of your own to simulate from. The trackers assume `system`.
+        channels: true channels to lay pilots over, as in `simulate`.
+        q: a schedule (T, K) for all runs, or (R, T, K) with one for each.
         progress: called with the work done and the work in all.
 
     Returns:
         Means over runs and devices, by tracker and slot: `mse`, the squared error summed over the
         antennas; `sampled_mse`, the same as plain |estimate - h|^2; `reported_mse`, the tracker's
-        own `h_mse`, or NaN if it gives none; `nmse`, `mse` over that of jc-kf; and with beams,
-        `rate` by beam. `steady_X` is X over the second half of the slots. Every variable X has its
-        standard error in `X_error`, which is NaN for a single run. A cell adds what `detection`
-        gives, over the second half of the slots.
+        own `h_mse`, or NaN if it gives none; `error_db`, `mse` over the channels' power, in dB;
+        `nmse`, `mse` over that of jc-kf; and with beams, `rate` by beam. `steady_X` is X over the
+        second half of the slots. Every variable X has its standard error in `X_error`, which is NaN
+        for a single run. A cell adds what `detection` gives, over the second half of the slots.
     """
     entries = labelled(trackers)
+    # Given data have a seed of their own, or none.
+    origin = system.attrs if isinstance(system, xr.Dataset) else {"seed": seed}
+    source = source_of(system, slots, runs, seed, first_run, model, channels, q)
+    system, slots, runs = source.system, source.slots, source.runs
     names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
     beamformers = [Beamformer(name, receiver_noise, radius) for name in names]
     covariance = any(beamformer.needs_covariance for beamformer in beamformers)
-    means, ratios = RunningRatio(), RunningRatio()
+    means, ratios, shares = RunningRatio(), RunningRatio(), RunningRatio()
     collapses: dict[str, list[float]] = {label: [] for label in entries}
     tallies: dict[str, Tally] = {}
     done, delay = 0, require_count("delay", delay, least=0)
@@ -88,16 +100,16 @@ def study(
 
     def tell(piece: int, _: int) -> None:
         if progress is not None:
-            progress(done + piece, runs * slots * len(entries))
+            progress(done + piece, source.runs * source.slots * len(entries))
 
-    for data in simulated_batches(system, slots, runs, seed, first_run, model=model):
+    for data in source.batches:
         # All are built before any runs, so that a bad entry is refused at once.
         jobs = {
             label: prepare(data, tracker, **{**shared, **options, "covariance": covariance})
             for label, (tracker, options) in entries.items()
             if tracker != PERFECT
         }
-        batch = _Batch(data, beamformers, covariance, gaussian=model is None)
+        batch = _Batch(data, beamformers, covariance, gaussian=source.gaussian)
         scores = []
         for label, entry in entries.items():
             if entry == (_REFERENCE, {}) and not delay and batch.is_plain:
@@ -114,14 +126,16 @@ def study(
         table = _with_steady_state(np.stack(scores, axis=1))
         means.add(table)
         ratios.add(table[:, :, 0], _with_steady_state(batch.reference_scores[:, :1]))
+        shares.add(table[:, :, 0], _with_steady_state(energy(batch.h).mean(axis=-1)[:, None]))
         del data, jobs, batch  # Or two batches would be in memory while the next is drawn.
 
     for label, worst in collapses.items():
         warn_of_collapse(label, np.array(worst))
     coords = {"tracker": list(entries), "slot": np.arange(1, slots + 1)}
-    attrs = {"devices": system.devices, "antennas": system.antennas, "runs": runs, "seed": seed}
+    attrs = {"devices": system.devices, "antennas": system.antennas, "runs": runs}
+    attrs |= {"seed": origin["seed"]} if "seed" in origin else {}
     attrs |= {"delay": delay} if delay else {}
-    summary = _summary(means, ratios, list(names))
+    summary = _summary(means, ratios, shares, list(names))
     if tallies:
         summary = summary.merge(xr.concat([x.result() for x in tallies.values()], "tracker"))
     return summary.assign_coords(coords).assign_attrs(attrs)
@@ -160,8 +174,7 @@ class _Batch:
         late = slice(self.q.shape[1] // 2, None)
         (score, error), h = self.by_device[:, :, late], self.h[:, late]
         ranks = blind and not np.isnan(score).any()
-        energy = np.vecdot(h, h).real
-        tally.add(score if ranks else None, self.q[:, late], error=error, energy=energy)
+        tally.add(score if ranks else None, self.q[:, late], error=error, energy=energy(h))
 
     def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
         """Threads fill cells of their own, so their timing changes no sum."""
@@ -244,11 +257,14 @@ def _with_steady_state(values: Float[np.ndarray, "*rest T"]) -> Float[np.ndarray
     return np.concatenate([values, steady], axis=-1)
 
 
-def _summary(means: RunningRatio, ratios: RunningRatio, beams: list[str]) -> xr.Dataset:
+def _summary(
+    means: RunningRatio, ratios: RunningRatio, shares: RunningRatio, beams: list[str]
+) -> xr.Dataset:
     variables = {}
-    for suffix, mean, ratio in zip(("", "_error"), means.result(), ratios.result(), strict=True):
+    results = means.result(), ratios.result(), in_decibels(shares.result())
+    for suffix, mean, ratio, level in zip(("", "_error"), *results, strict=True):
         found = {name: mean[:, row] for row, name in enumerate(_ERRORS)}
-        found.update(nmse=ratio, rate=mean[:, len(_ERRORS) :])
+        found.update(nmse=ratio, error_db=level, rate=mean[:, len(_ERRORS) :])
         for name, values in found.items():
             if values.size:
                 axes = ("tracker", "beam")[: values.ndim - 1]

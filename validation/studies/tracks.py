@@ -28,8 +28,10 @@ def decibels(ratio: ArrayLike) -> np.ndarray:
 
 
 def in_decibels(ratio: Measured) -> Measured:
-    value = np.where(ratio.value > 0, ratio.value, np.nan)
-    return Measured(decibels(value), 10 / np.log(10) * ratio.error / value)
+    """A ratio of exactly zero is minus infinity, with no error."""
+    with np.errstate(divide="ignore"):
+        error = 10 / np.log(10) * ratio.error / np.where(ratio.value == 0, np.inf, ratio.value)
+        return Measured(10 * np.log10(ratio.value), error)
 
 
 def energy(vectors: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from .settings import Point, Settings, in_brief
 from .shipping import Parcel, unpacked
 
 _STUDY_RUNS = 100
-_ERRORS = ("nmse", "mse", "reported_mse")
+_ERRORS = ("nmse", "mse", "reported_mse", "error_db")
 # What a study holds at once: copies of a run and of jc-kf's covariance, and a number for each run.
 _RUN_COPIES, _COVARIANCE_COPIES, _BYTES_PER_RUN = 3, 4, 48
 # A cell takes every core and counts on the free memory. It also sets what all threads share: the
@@ -89,6 +89,7 @@ def shared_settings(settings: Settings) -> dict[str, Any]:
         "runs": settings.runs or "the default",
         "seed": settings.seed,
         "complex": settings.complex_valued,
+        **settings.base.digest(),
         "version": version("pilottrack"),
     }
 
@@ -141,6 +142,7 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
         settings.runs or _STUDY_RUNS,
         settings.seed,
         beams=settings.beams,
+        channels=settings.base.channels(cell.point, settings.slots),
         delay=cell.point.get("delay", 0),
         progress=progress,
     ).isel(tracker=0, drop=True)

@@ -35,7 +35,7 @@ def sweep(
     fine_progress: Progress | None = None,
     **settings: Any,
 ) -> xr.Dataset:
-    """Study the paper's system at every combination of the settings.
+    """Study the paper's system, a model or given channels at every combination of settings.
 
     Args:
         folder: gets `sweep.nc`, `sweep.csv`, plots, and each cell as it finishes, so that a
@@ -51,11 +51,14 @@ def sweep(
             "detection", "rate", "price") and `beams`; and one
             `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
             as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
-            dict from labels, as in `study`.
+            dict from labels, as in `study`. `snr_db` may replace `noise`. "-10:5:30" is a range.
+            `model` is a system or its file, in place of the paper's. `channels` is an array or
+            a file of true channels to lay pilots over.
 
     Returns:
-        Along an axis for each setting: `nmse`, `mse`, `reported_mse` and `rate`, as in `study`
-        over the second half of the slots; and `price_lower` and `price_upper` at the last slot.
+        Along an axis for each setting: `error_db`, `nmse`, `mse`, `reported_mse` and `rate`, as in
+        `study` over the second half of the slots; and `price_lower` and `price_upper` at the last
+        slot.
         `X_error` is the standard error of X. A cell that fails draws a warning and is NaN, with
         the cause in `failure` or `price_failure`. The attributes count the `cells`, and those
         `reused` and `failed`. With `pilot_length`, it also holds what `detection` gives.

@@ -20,13 +20,15 @@ from ...inference.registry import (
     split_options,
     tracker_name,
 )
-from ...models import InputError, System, cell_system, paper_system
+from ...models import InputError, System, cell_system
 from ...models.physical.books import BOOKS
 from ...models.support.errors import require_count, suggestion
 from ...models.system import OPTIONAL
 from ..studies.beams import BEAMS
 from ..studies.rates import PERFECT
 from ..studies.study import split_entry
+from .bases import Base, base_of
+from .ranges import expanded
 
 PAPER_AXES = ("devices", "antennas", "rho", "activity", "noise")
 _OF_A_CELL = (
@@ -34,7 +36,7 @@ _OF_A_CELL = (
     *("cell_radius", "path_loss_exponent", "cell_seed"),
 )
 # The others are axes only if they are given.
-AXES = (*PAPER_AXES, *OPTIONAL, "subcarriers", *_OF_A_CELL, "delay")
+AXES = (*PAPER_AXES, "snr_db", *OPTIONAL, "acquisition_error", "subcarriers", *_OF_A_CELL, "delay")
 MEASURES = ("error", "detection", "rate", "price")
 # The axes and settings that are whole numbers, with their least values.
 _COUNTS: dict[str, int] = {"delay": 0, "cell_seed": 0}
@@ -52,10 +54,18 @@ _DEFAULTS: dict[str, Any] = {
     "runs": None,
     "seed": 0,
     "complex": False,
+    "model": None,
+    "channels": None,
 }
 _SYNONYMS = {
     **{"k": "devices", "m": "antennas", "t": "slots", "complex_valued": "complex"},
-    **{"tracker": "trackers", "measure": "measures", "beam": "beams", "poa": "price"},
+    **{
+        "tracker": "trackers",
+        "measure": "measures",
+        "beam": "beams",
+        "poa": "price",
+        "snr": "snr_db",
+    },
 }
 _TABLES = ("sweep", "grid")
 _LARGEST_FILE = 2**20
@@ -76,6 +86,7 @@ class Settings:
     runs: int | None
     seed: int
     complex_valued: bool
+    base: Base
 
     def points(self) -> list[Point]:
         return [
@@ -85,7 +96,7 @@ class Settings:
     def system(self, point: Point) -> System:
         settings = {axis: value for axis, value in point.items() if axis != "delay"}
         cell = {axis: settings.pop(axis) for axis in _OF_A_CELL if axis in settings}
-        return cell_system(paper_system(**settings, complex_valued=self.complex_valued), **cell)
+        return cell_system(self.base.system(settings, self.slots, self.complex_valued), **cell)
 
 
 def in_brief(value: Any) -> str:
@@ -95,9 +106,14 @@ def in_brief(value: Any) -> str:
 
 def make_settings(*layers: Mapping[str, Any]) -> Settings:
     """The defaults, overridden by each layer in turn. None leaves a setting as it is."""
-    given = dict(_DEFAULTS)
-    for layer in layers:
-        given.update({_key(key): value for key, value in layer.items() if value is not None})
+    asked = [{_key(key): x for key, x in layer.items() if x is not None} for layer in layers]
+    files = {key: x for layer in asked for key, x in layer.items()}
+    base = base_of(files.get("model"), files.get("channels"))
+    given = _DEFAULTS | base.defaults()
+    for layer in asked:
+        if len(noises := layer.keys() & {"noise", "snr_db"}) > 1:
+            raise InputError("noise and snr_db set the same thing. Give one of them.")
+        given |= (dict.fromkeys(("noise", "snr_db")) if noises else {}) | layer
     grid = {axis: _values(axis, given[axis]) for axis in AXES if given[axis] is not None}
     usual = ["error"] + ["detection"] * ("pilot_length" in grid)
     measures = _chosen(
@@ -112,6 +128,8 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         raise InputError(f"complex must be true or false, not {given['complex']!r}.")
     if "delay" in grid and "price" in measures:
         raise InputError("The price is that of the filter, without a delay. Sweep it by itself.")
+    if base.record is not None and "price" in measures:
+        raise InputError("The price is a property of a model. Sweep it without the channels.")
     trackers = _trackers(given["trackers"])
     settings = Settings(
         grid,
@@ -122,6 +140,7 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         None if given["runs"] is None else int(_number("runs", given["runs"])),
         require_count("seed", given["seed"], least=0),
         given["complex"],
+        base,
     )
     for point in settings.points():
         settings.system(point)
@@ -139,7 +158,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         if len(raw) > _LARGEST_FILE:
             raise InputError("It is too large to be a sweep's settings. Give a TOML file.")
         # Windows editors add a byte-order mark or write UTF-16, which JSON's rule tells apart.
-        # Every valid value is ASCII, so a legacy code page can touch only comments.
+        # A legacy code page can touch only comments and the names of files.
         text = raw.decode(json.detect_encoding(raw), errors="replace").rstrip("\x1a\0")
         text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).replace("\xa0", " ")
         settings: dict[str, Any] = {}
@@ -147,6 +166,8 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             if _key(key) in settings:
                 raise InputError(f"{_key(key)} is given twice. Keep one.")
             settings[_key(key)] = value
+        for key in settings.keys() & {"model", "channels"}:
+            settings[key] = Path(path).parent / str(settings[key])
         if not settings:
             raise InputError("It holds no setting. Add some, such as antennas = [16, 64].")
     except tomllib.TOMLDecodeError as error:
@@ -192,7 +213,7 @@ def listed(name: str, value: Any) -> list[Any]:
 def _values(axis: str, given: Any) -> list[Any]:
     if axis == "pilot_book":
         return _chosen("pilot book", given, BOOKS)
-    return sorted({_number(axis, value) for value in listed(axis, given)})
+    return sorted({_number(axis, x) for value in listed(axis, given) for x in expanded(value)})
 
 
 def _number(axis: str, value: Any) -> int | float:

@@ -1,0 +1,103 @@
+"""Where a study's runs come from: a system to simulate, given channels, or a data set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ...models import InputError, System, simulate, with_system
+from ...models.acquisition import starting_point
+from ...models.batches import simulated_batches
+from ...models.dataset import check_values, first
+from ...models.model import Generative
+
+_SLOTS, _RUNS, _RUNS_AT_ONCE = 200, 100, 8
+
+
+class Source(NamedTuple):
+    """`gaussian` says that the runs are known to follow `system`, so that jc-kf is exact."""
+
+    system: System
+    slots: int
+    runs: int
+    batches: Iterator[xr.Dataset]
+    gaussian: bool
+
+
+def source_of(
+    source: System | xr.Dataset,
+    slots: int | None,
+    runs: int | None,
+    seed: int,
+    first_run: int,
+    model: Generative | None,
+    channels: ArrayLike | None,
+    q: ArrayLike | None,
+) -> Source:
+    """The arguments are those of `study`."""
+    if isinstance(source, xr.Dataset):
+        if first_run or any(x is not None for x in (model, channels, q)):
+            raise InputError("A data set is studied as it is. Leave out what is for simulating.")
+        return _recorded(first(source, slots, runs))
+    if not isinstance(source, System):
+        raise InputError(f"Give a System or a data set to study, not a {type(source).__name__}.")
+    schedule = None if q is None else np.asarray(q)
+    each = schedule is not None and schedule.ndim == 3
+    covered = [] if channels is None else [len(np.atleast_1d(channels)) - 1]
+    covered += [] if schedule is None else schedule.shape[-2:-1]
+    slots = min(covered, default=_SLOTS) if slots is None else slots
+    given: dict[str, Any] = {"model": model, "channels": channels}
+    if schedule is not None and each:
+        if (runs := len(schedule) if runs is None else runs) != len(schedule):
+            raise InputError(f"q has schedules for {len(schedule)} runs. Leave out runs={runs}.")
+        batches = _scheduled(source, slots, seed, first_run, schedule, given)
+    else:
+        runs = _RUNS if runs is None else runs
+        batches = simulated_batches(source, slots, runs, seed, first_run, q=q, **given)
+    if channels is not None:
+        _require_whole(np.asarray(channels))
+    return Source(source, slots, runs, batches, model is None and channels is None)
+
+
+def _scheduled(
+    system: System, slots: int, seed: int, first_run: int, q: np.ndarray, given: dict[str, Any]
+) -> Iterator[xr.Dataset]:
+    for start in range(0, len(q), _RUNS_AT_ONCE):
+        drawn = [
+            simulate(system, slots, 1, seed, first_run=first_run + run, q=q[run], **given)
+            for run in range(len(q))[start : start + _RUNS_AT_ONCE]
+        ]
+        yield xr.concat(drawn, "run", data_vars="minimal", coords="minimal", compat="override")
+
+
+def _recorded(data: xr.Dataset) -> Source:
+    if lacking := [name for name in ("h", "q") if name not in data]:
+        raise InputError(
+            f"A study needs the true h and q, and the data have no {' or '.join(lacking)}. "
+            "validation.compare scores whatever there is."
+        )
+    data, system = starting_point(data, coordinated=True)
+    runs = data.sizes.get("run", 1)
+    data = with_system(data.drop_vars("run", errors="ignore"), system)
+    shared = [x for x in ("y", "block", "y_idle", "h", "h0", "q") if x in data]
+    data = data.assign(
+        {x: data[x].expand_dims(run=runs) for x in shared if "run" not in data[x].dims}
+    )
+
+    def batches() -> Iterator[xr.Dataset]:
+        for start in range(0, runs, _RUNS_AT_ONCE):
+            batch = data.isel(run=slice(start, start + _RUNS_AT_ONCE)).compute()
+            _require_whole(batch["h"].values)
+            check_values({"q": batch["q"].values})
+            yield batch
+
+    return Source(system, data.sizes["slot"], runs, batches(), gaussian=False)
+
+
+def _require_whole(h: np.ndarray) -> None:
+    if not np.isfinite(h).all():
+        raise InputError("A study needs the channels in every slot. For gaps, use compare.")
