@@ -1,5 +1,8 @@
+import gc
 import os
 from pathlib import Path
+
+import pytest
 
 # Most of the suite's time is compilation, so it is done lightly and shared by workers and reruns.
 os.environ.setdefault(
@@ -12,3 +15,18 @@ os.environ.setdefault(
 # Each core has a worker already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+_MAPPINGS = Path("/proc/self/maps")
+# Linux allows a process 65530 by default.
+_MOST_MAPPINGS = 30_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each compiled kernel maps memory, and XLA aborts the process when it can map no more."""
+    yield
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()

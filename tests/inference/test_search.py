@@ -155,7 +155,9 @@ def test_sampled_histories_refuse_phase_noise(entry):
 def test_it_agrees_with_nuts_under_phase_noise(told):
     system = models.paper_system(2, 8, noise=0.3, activity=0.7, phase_noise=0.4)
     data = models.simulate(system, 6)
-    posterior = validation.sample_posterior(data, system, draws=500, chains=2, given_q=told).posterior
+    posterior = validation.sample_posterior(
+        data, system, draws=500, chains=2, given_q=told
+    ).posterior
     draws = (posterior["h_real"].values + 1j * posterior["h_imag"].values)[:, :, -1]
     mean, variance = draws.mean(axis=(0, 1)), draws.var(axis=(0, 1)).sum()
     ours, steady = (

@@ -208,3 +208,16 @@ def test_a_model_that_is_not_linear_and_gaussian_is_refused(law):
     data = models.make_dataset(models.paper_system(1, 1), y=np.ones((2, 1)), h0=[[1.0]])
     with pytest.raises(validation.NotEnumerableError, match="NUTS"):
         validation.enumerate_posterior(data, model=with_noise(law))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_whether_a_mean_is_too_large_does_not_depend_on_the_units(scale):
+    def posterior(mean):
+        variances = {"process_noise": scale**2, "noise": scale**2}
+        system = models.System(1, 1, transition=1, activity=1, **variances)
+        data = models.make_dataset(system, y=[[(mean + 2) * scale]], h0=[[mean * scale]])
+        return validation.enumerate_posterior(data).h_mean.item() / scale
+
+    assert posterior(1e3) == pytest.approx(1e3 + 1, abs=1e-9)
+    with pytest.raises(models.InputError, match="rounding would decide"):
+        posterior(1e18)
