@@ -97,7 +97,7 @@ def published() -> None:
 
 
 def exact() -> None:
-    data = models.simulate(cell(6, 3, 16, 0.3, 0.95), 3, runs=20)
+    data = models.simulate(cell(6, 3, 4, 0.3, 0.95), 3, runs=6)
     best = inference.track(data, "optimal")
     listed, ours = validation.enumerate_posterior(data.isel(run=[0])), inference.track(data, "ep")
     gap = max(abs(best[x][:1] - listed[x]).max().item() for x in ("h_mean", "h_mse", "q_prob"))

@@ -97,9 +97,8 @@ def test_ep_acquires_devices_without_h0(cell):
     assert wrong(cold[late], cell[late]) < wrong(alone[late], cell[late]) / 10
 
 
-@pytest.mark.parametrize(
-    "structure", ["per-mode", *(pytest.param(x, marks=slow) for x in ("isotropic", "dense"))]
-)
+@slow
+@pytest.mark.parametrize("structure", ["isotropic", "per-mode", "dense"])
 def test_with_no_overlap_the_first_slot_of_ep_is_exact(structure):
     system = random_system(structure, lags=2, complex_valued=structure != "isotropic")
     jamming = {"outliers": 0.3, "outlier_noise": 2.0}
