@@ -56,7 +56,8 @@ def plot_price(price: xr.Dataset | Sequence[xr.Dataset], *, ax: Axes | None = No
         axes.fill_between(x, curve.lower, curve.upper, color=BLUE, alpha=0.45, linewidth=0)
         axes.plot(x, curve.upper, color=BLUE, marker=marker, linewidth=1.2, label="upper bound")
         axes.plot(x, curve.lower, ":", color=BLUE, marker=marker, mfc="white", label="lower bound")
-    style = tracker_style("lmmse") | {"markevery": max(len(x) // 8, 1)}
+    style = tracker_style("lmmse")
+    style["markevery"] = max(len(x) // 8, 1)
     axes.plot(x, curve.lmmse_bound, label="lmmse bound", **style)
     axes.set(ylabel="price / coordinated MMSE", ylim=(min(0, low.min(), curve.upper.min()), None))
     axes.set_title(f"The price of anarchy, K = {first.devices}, {setting}")

@@ -114,9 +114,10 @@ def _timed(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> tuple[xr.
     said = track(data, tracker, **options)
     if time.perf_counter() - start < _SECONDS_TO_REPEAT:
         del said
+        options["check_fit"] = False
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            said = track(data, tracker, **options | {"check_fit": False})
+            said = track(data, tracker, **options)
     return said, (time.perf_counter() - start) / data.sizes.get("run", 1)
 
 

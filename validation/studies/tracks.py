@@ -64,7 +64,7 @@ class Tracks:
             # `track --slots` and `--runs` keep the first ones.
             cut = {axis: slice(given[1].sizes.get(axis, 1)) for axis in ("run", "slot")}
             data = given[0] = given[0].isel(cut, missing_dims="ignore")
-            require_matching(*given)
+            require_matching(data, given[1])
         self.data, self.estimates = (xr.Dataset() if x is None else x for x in (data, estimates))
         sizes = {**given[0].sizes, **given[-1].sizes}
         if not 0 <= run < (runs := sizes.get("run", 1)):

@@ -48,14 +48,14 @@ class Base:
         """The record's first devices, antennas and subcarriers."""
         if self.record is None:
             return None
-        sizes = {axis: point.get(axis) for axis in ("devices", "antennas", "subcarriers")}
+        sizes: Any = {axis: point.get(axis) for axis in ("devices", "antennas", "subcarriers")}
         return cut_channels(self.record, **sizes, slots=slots)["h"].values
 
     def system(self, point: dict[str, Any], slots: int, complex_valued: bool) -> System:
         """The base with the settings of a point, which are `snr_db` and those of `paper_system`."""
         settings, h = dict(point), self.channels(point, slots)
         snr_db = settings.pop("snr_db", None)
-        complex_valued = complex_valued or np.iscomplexobj(h)
+        complex_valued = complex_valued or (h is not None and np.iscomplexobj(h))
         if self.model is None:
             system = paper_system(**settings, complex_valued=complex_valued)
             if h is not None:
