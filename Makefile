@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: run test test-slow lint examples benchmark
+.PHONY: run test test-slow lint examples docs benchmark
 
 run: $(VENV)/.run
 	$(BIN)/pilottrack validate
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 
 examples: $(VENV)/.dev
 	$(BIN)/pytest -n auto -m examples
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py

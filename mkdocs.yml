@@ -1,0 +1,47 @@
+site_name: pilottrack
+site_dir: build/site
+strict: true
+# The pages then open from disk, without a server.
+use_directory_urls: false
+exclude_docs: /site_hooks.py
+hooks: [docs/site_hooks.py]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+validation:
+  links: {absolute_links: warn, anchors: warn, unrecognized_links: warn}
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # Our docstrings describe several arguments on one line.
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            heading_level: 2
+            members_order: alphabetical
+            merge_init_into_class: true
+            show_root_heading: true
+            show_signature_annotations: false
+            show_source: false
+
+# The hooks add the notebooks, and any page that is not listed here.
+nav:
+  - Home: index.md
+  - Start: [tutorial.md, choosing.md, octave.md]
+  - Trackers: [trackers.md, auto.md, smoothing.md, validation.md, references.md]
+  - Models: [model.md, parts.md, wideband.md, cell.md, grant-free.md, real-channels.md, parameters.md]
+  - Results: [figures.md, comparing.md, rates.md, sweeps.md, price.md]
+  - Files: [files.md, own-files.md, other-tools.md]
+  - The paper: [reproduction.md, paper.md]
+  - Reference: [api.md, speed.md, development.md]
