@@ -43,7 +43,7 @@ Likelihood = Annotated[
     ),
 ]
 Devices = Annotated[int | None, _flag("System", "Devices on the pilot, if the file does not tell.")]
-Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250 to 1000")]
+Draws = Annotated[int | None, _flag(_PILOTS, "Draws that each chain keeps.", "250 to 2000")]
 Chains = Annotated[int | None, _flag(_PILOTS, "Chains of NUTS.", "4")]
 Seed = Annotated[int, _flag(_PILOTS, "The sampler's random stream.", True)]
 Posterior = Annotated[Path | None, _flag(_PILOTS, "A .nc file for the draws, which ArviZ reads.")]

@@ -103,7 +103,7 @@ def fit_pilots(
         noise: hold the noise variance at this value.
         activity: hold the activity at this value, a scalar or (K).
         draws: kept by each of the `chains`, after 100 of warm-up. The default is 250, and up to
-            1000 if the chains have not mixed by then.
+            2000 if the chains have not mixed by then.
         progress: called with the work done and the work in all.
     """
     count = _DRAWS if draws is None else require_count("draws", draws, least=4)

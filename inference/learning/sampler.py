@@ -75,7 +75,7 @@ def sample(
 ) -> tuple[Float[np.ndarray, "chain draw D"], dict[str, np.ndarray]]:
     """Draws from exp(-potential), and the sampler's statistics under ArviZ's names.
 
-    Until the positions are `enough`, the chains go on to twice and four times the `draws`.
+    Until the positions are `enough`, the chains double their `draws`, up to three times.
     """
 
     def drawn(position: Any, stream: int) -> tuple[Any, ...]:
@@ -98,7 +98,7 @@ def sample(
         return jax.block_until_ready(_segment(target, *state))
 
     pieces, kept = [], {}
-    for wanted in (draws, 2 * draws, 4 * draws):
+    for wanted in (draws, 2 * draws, 4 * draws, 8 * draws):
         segments = -(-(_WARMUP + wanted) // _SEGMENT)
         for done in range(len(pieces), segments):
             # Tracing is not safe in threads, so the first segment, which compiles, runs here.
