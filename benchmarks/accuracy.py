@@ -15,6 +15,7 @@ import xarray as xr
 
 from pilottrack import inference, models, validation
 from pilottrack.cli.output import print_table
+from pilottrack.inference.abilities import OF_A_WHOLE_CELL
 from pilottrack.models.batches import simulated_batches
 from pilottrack.models.support.uncertainty import Measured, ratio_over_runs
 from pilottrack.validation.reports import plotting
@@ -98,7 +99,9 @@ def grid() -> None:
 def figure() -> None:
     """Writes error-against-cost.png."""
     picture, panels = plotting.new_figure(2, width=11, height=4.6)
-    trackers: dict[str, Any] = {name: {} for name in inference.TRACKERS if name != "optimal"}
+    trackers: dict[str, Any] = {
+        name: {} for name in inference.TRACKERS if name not in ("optimal", *OF_A_WHOLE_CELL)
+    }
     dial = {f"auto {effort}": {"effort": effort} for effort in (0.03, 0.2)}
     for axes, (K, M, runs) in zip(panels, ((2, 16, 200), (6, 64, 24)), strict=True):
         system = models.paper_system(K, M)

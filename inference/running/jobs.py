@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -127,8 +128,14 @@ def _of_its_kind(job: Job) -> Tracker:
         )
     blocks, rows, columns = job.system.blocks.layout
     K, size = job.system.devices, job.system.devices * job.system.lags * rows
+    # A slot's record is no larger than one joint Gaussian, nor than the tracker's own state.
+    entries = blocks * K * rows * (size + columns)
+    if job.ours:
+        with jax.enable_x64(True):
+            state = jax.eval_shape(tracker.init, np.zeros((K, job.system.width), blank.y.dtype))
+        entries = min(entries, sum(x.size for x in jax.tree.leaves(state)))
     require_memory(
-        200 * job.slots * blocks * K * rows * (size + columns),
+        200 * job.slots * entries,
         f"Smoothing a run of {job.slots} slots",
         "Cut it into shorter runs.",
     )

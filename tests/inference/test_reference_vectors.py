@@ -37,3 +37,10 @@ def test_tracker_matches_its_vector(name, tracker):
         for key in (key for key in expected if key.startswith(f"{tracker}.")):
             actual = estimates[key.split(".")[1]]
             np.testing.assert_allclose(actual, expected[key], rtol=0, atol=1e-7, err_msg=key)
+
+
+def test_the_projection_of_pdaf_fast_keeps_the_variance_of_many_antennas():
+    """In slot 1 it differs from pdaf only by the projection, which keeps each device's trace."""
+    data = models.simulate(models.paper_system(2, 5, noise=0.3, complex_valued=True), 1, runs=8)
+    fast, exact = (inference.track(data, name) for name in ("pdaf-fast", "pdaf"))
+    np.testing.assert_allclose(fast.h_mse, exact.h_mse, rtol=1e-9)

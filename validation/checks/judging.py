@@ -150,7 +150,7 @@ class Judge:
             if "h_mse" in estimates:
                 curves["nees"] = honesty.nees_by_slot(estimates, h)
         if "q" in self.truth and "q_prob" in estimates and not subject.coordinated:
-            findings += scores.detection(estimates["q_prob"], self.truth)
+            findings += scores.detection(estimates["q_prob"], self.truth, estimates)
             curves["calibration"] = honesty.reliability(estimates["q_prob"], self.truth["q"])
         return findings, curves
 

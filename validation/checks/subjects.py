@@ -80,7 +80,7 @@ class Subject:
             # One warning of a misfit is enough, and only an exact tracker's can be believed.
             options: Any = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
             estimates = track(data, self.source, progress=progress, **{**options, **self.options})
-        return arrays_of(estimates, *OUTPUTS)
+        return arrays_of(estimates, *OUTPUTS, "q_score")
 
     def quietly(self, data: xr.Dataset) -> Arrays:
         """The outputs, on data of our own making, about which a warning would only puzzle."""
