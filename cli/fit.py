@@ -74,6 +74,7 @@ def fit(
     path: Data,
     output: Output = None,
     noise: Noise = None,
+    snr_db: options.SnrDb = None,
     activity: Activity = None,
     array: Array = None,
     order: Order = None,
@@ -104,6 +105,7 @@ def fit(
     """
     from .. import inference, models
     from ..models.dataset import first
+    from ..models.snr import noise_at
     from ..models.support.draws import save_draws
 
     files.check_outputs([output, posterior], inputs=[path])
@@ -131,6 +133,12 @@ def fit(
         pilots = pilots or "h" not in data
         method = "fit" if not pilots else "fit_modes" if array or basis else "fit_pilots"
         _refuse_stray_flags(method, [*given, *_given(posterior=posterior)])
+        if snr_db is not None:
+            if noise is not None or "h" not in data:
+                raise models.InputError(
+                    "--snr-db stands for --noise, and needs the channels h. Give --noise alone."
+                )
+            noise = noise_at(snr_db, data["h"].values)
         given |= _given(
             noise=noise, activity=activity, seed=seed if method == "fit_pilots" else None
         )

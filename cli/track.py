@@ -42,6 +42,9 @@ Adapt = Annotated[bool, _tracker_flag("Let auto go on learning the system.", "--
 SaveModel = Annotated[
     Path | None, _tracker_flag("A file for the system that --adapt ends with.", metavar="FILE")
 ]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the first run into a .png, .pdf or .svg.")
+]
 
 _MEANINGS = {
     "error_db": "squared error over channel power, dB",
@@ -57,6 +60,7 @@ _MEANINGS = {
 def track(
     path: Data,
     output: Output = None,
+    plot: Plot = None,
     tracker: Name = None,
     hypotheses: Hypotheses = None,
     particles: Particles = None,
@@ -96,10 +100,12 @@ def track(
     from ..inference.registry import check_options, parse_options, tracker_options
     from ..inference.running.jobs import default_entry, prepare
     from ..inference.running.streaming import keeping_system, track_to_file
-    from ..models import InputError, save
+    from ..models import InputError, load, save
     from ..models.dataset import first
 
     files.check_outputs([output, save_model], inputs=[path, model])
+    if plot is not None:
+        _check_plot(plot, output)
     with files.read_data(
         path, var, axes, max_size, layout=layout, frequencies=frequencies, needs=["y"], lazy=True
     ) as whole:
@@ -134,6 +140,11 @@ def track(
         job, learned = (job, None) if save_model is None else keeping_system(job)
         with progress_bar("Tracking") as progress:
             scores = track_to_file(job, output, progress)
+        if plot is not None and output is not None:
+            from ..validation import plot_run
+
+            with load(output, lazy=True) as estimates:
+                plot_run(data, estimates, plot)
     if save_model is not None and learned is not None:
         # A cold start's P0 belongs to these data, and not to the system.
         save(learned().replace(initial_covariance=system.initial_covariance), save_model)
@@ -149,5 +160,18 @@ def track(
         heading = "mean ± standard error" if job.runs > 1 else "mean"
         print_table(("", heading), ((_MEANINGS[name], str(x)) for name, x in scores.items()))
     console().print(f"Wrote {output}." if output else "To keep the estimates, give -o FILE.")
-    if save_model is not None:
-        console().print(f"Wrote {save_model}.")
+    for written in filter(None, (save_model, plot)):
+        console().print(f"Wrote {written}.")
+
+
+def _check_plot(plot: Path, output: Path | None) -> None:
+    from ..models import InputError
+    from ..models.files.atomic import require_writable
+    from ..validation.reports.printing import FIGURE_FORMATS
+
+    if output is None or plot.suffix.lower() not in FIGURE_FORMATS:
+        raise InputError(
+            f"--plot draws the saved estimates. Give -o FILE, and a plot that ends in one of "
+            f"{', '.join(FIGURE_FORMATS)}."
+        )
+    require_writable(plot)

@@ -86,8 +86,8 @@ def silent_unless(observed: Bool[Array, ""], log_weights: Float[Array, "*N H"]) 
 def refuse_phase_noise(name: str, model: BlockModel) -> None:
     if model.phase_noise is not None:
         raise InputError(
-            f"{name} weighs discrete histories, and phase noise is continuous. Set phase_noise to "
-            "0, or sample the posterior with validation.sample_posterior."
+            f"{name} weighs discrete histories, and phase noise is continuous. Use the tracker "
+            "auto, or sample the posterior with validation.sample_posterior."
         )
 
 

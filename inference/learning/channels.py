@@ -151,7 +151,7 @@ def _unit_channels(
     if "h" not in data:
         raise InputError(
             "The data have no channels h. Add h (slot, device, antenna), or learn from the pilots "
-            "with fit_pilots."
+            "with fit_modes or fit_pilots."
         )
     copies = 4 if "subcarrier" in data["h"].dims else 10
     require_memory(

@@ -154,5 +154,6 @@ def test_the_documented_commands_go_from_sionna_to_tracks(command):
         assert finished.status == 0, finished.err
     data, tracks = models.load("after.nc"), models.load("tracks.nc")
     assert tracks.h_mean.shape == (100, 3, 8, 4)
+    assert Path("tracks.png").read_bytes().startswith(b"\x89PNG")
     error, held = (float((abs(x - data.h) ** 2).mean()) for x in (tracks.h_mean, data.h0))
     assert error < min(held, float((abs(data.h) ** 2).mean())) / 2

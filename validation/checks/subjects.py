@@ -136,6 +136,9 @@ def tracker_subjects(data: xr.Dataset, trackers: Any, kind: Kind) -> list[Subjec
     subjects = []
     for label, (tracker, options) in labelled(trackers).items():
         options = kind.options | options
+        if tracker == "auto" and "phase_noise" in data and "block" not in data:
+            # The references give the posterior mean, phase included.
+            options = {"up_to_phase": False} | options
         job = prepare(data, tracker, **options)
         built = job.tracker
         said = "all" if isinstance(tracker, str) else built.supports
