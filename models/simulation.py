@@ -91,7 +91,9 @@ def simulate(
         raise InputError(
             f"The channels overflow within {slots} slots: A is unstable. Use fewer slots."
         )
-    named = {x: unfolded(x, arrays[x], system, runs is not None)[1] for x in _ORDER if x in arrays}
+    named: dict[str, Any] = {
+        x: unfolded(x, arrays[x], system, runs is not None)[1] for x in _ORDER if x in arrays
+    }
     data = make_dataset(system, **named)
     if runs is not None:
         data = data.assign_coords(run=first_run + np.arange(count))

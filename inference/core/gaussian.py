@@ -7,7 +7,7 @@ the mean are independent and share the covariance. A complex mean is circular.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -165,7 +165,7 @@ def transition_matrix(A: Inexact[Array, "G K p d d"]) -> Inexact[Array, "G n n"]
 def _advance(motion: Motion, past: Inexact[Array, "G K p d c"]) -> Array:
     A = motion.transition
     terms = [product(A[:, :, lag], past[:, :, lag]) for lag in range(A.shape[2])]
-    newest = sum(terms[1:], terms[0])
+    newest: Any = sum(terms[1:], terms[0])
     moved = jnp.concatenate([newest[:, :, None], past[:, :, :-1]], axis=2)
     return moved if motion.turn is None else moved * motion.turn[:, None, None, None]
 

@@ -130,7 +130,10 @@ def descend(children: Children, survivors: Survivors) -> Mixture:
     observed = children.pilot.observed
     last = jnp.where(observed, states, chances)
     if past is not None:
-        past = Past(in_hindsight(*past, chances[:, None], last[:, None]), past.ties * ~observed)
+        past = Past(
+            in_hindsight(past.states, past.ties, chances[:, None], last[:, None]),
+            past.ties * ~observed,
+        )
     last = None if parents.last is None else last
     log_weights = log_weights - logsumexp(log_weights)
     return Mixture(beliefs, log_weights, parents.slot + 1, last, past, tags)

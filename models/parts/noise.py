@@ -75,7 +75,7 @@ class _Received(dist.Distribution):
         noise = product(
             model.noise_root[: self.batch_shape[-1]], jax.random.normal(key, shape, model.dtype)
         )
-        if self.jammed is not None:
+        if self.jammed is not None and model.outlier_noise is not None:
             white = jax.random.normal(jax.random.fold_in(key, 1), shape, model.dtype)
             noise += jnp.sqrt(self.jammed * model.outlier_noise)[..., None, None, None] * white
         noise = model.join(noise)

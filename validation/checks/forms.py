@@ -107,7 +107,7 @@ def case(base: System, changes: Collection[str], slots: int, runs: int, seed: in
     """Data of `varied`, drawn by the witness, which compiles nothing."""
     system, rng = varied(base, changes, slots, seed), np.random.default_rng([seed, 1])
     drawn = [witness.draw(system, slots, rng) for _ in range(runs)]
-    arrays = {name: np.stack([run[name] for run in drawn]) for name in drawn[0]}
+    arrays: dict[str, Any] = {name: np.stack([run[name] for run in drawn]) for name in drawn[0]}
     if "gaps" in changes:
         for run in range(runs):
             arrays["y"][run, run % slots] = np.nan

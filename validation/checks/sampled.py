@@ -73,7 +73,8 @@ def sample_alone(
     for figures in (moments, errors):
         figures["h_mean"] = _split(figures["h_mean"], parts)
     errors = {name: x + 1e-9 * abs(moments[name]) + 1e-100 for name, x in errors.items()}
-    converged, unseen = bool(found["converged"]), dict.fromkeys(names, np.zeros(()))
+    unseen: dict[str, np.ndarray] = dict.fromkeys(names, np.zeros(()))
+    converged = bool(found["converged"])
     diagnosis = _diagnosis(
         {x: found[x].item() for x in ("r_hat", "ess", "divergences", "converged")}
     )

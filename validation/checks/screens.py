@@ -70,7 +70,7 @@ def screen(
         verdict = "inconclusive" if off[worst] > COARSEST else None
         return [Finding(measure, TRUTH, value[worst], error[worst], verdict, "needs more runs")]
     worst = np.argmax(np.where(enough, off / np.maximum(limit, 1e-100), -1))
-    figure, part = (measure, TRUTH, value[worst], error[worst]), parts[kept[worst]]
+    figure, part = (measure, TRUTH, value[worst], error[worst]), parts[int(kept[worst])]
     if off[worst] <= limit[worst]:
         return [Finding(*figure, "pass", limit=limit[worst])]
     cause = cause_of(measure, value[worst] > ideal, part)

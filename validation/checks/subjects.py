@@ -138,7 +138,7 @@ def tracker_subjects(data: xr.Dataset, trackers: Any, kind: Kind) -> list[Subjec
         options = kind.options | options
         if tracker == "auto" and "phase_noise" in data and "block" not in data:
             # The references give the posterior mean, phase included.
-            options = {"up_to_phase": False} | options
+            options = dict[str, Any](up_to_phase=False) | options
         job = prepare(data, tracker, **options)
         built = job.tracker
         said = "all" if isinstance(tracker, str) else built.supports

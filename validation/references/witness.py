@@ -106,7 +106,7 @@ def channel_prior(
         for t in range(slots):
             newest = np.hstack([*A[t, k], np.zeros((M, len(m) - p * M))])
             F = np.vstack([newest, np.eye(len(m))])
-            m, P = F @ m, F @ P @ _adjoint(F) + block_diag(Q[t, k], 0 * P)
+            m, P = F @ m, F @ P @ _adjoint(F) + np.asarray(block_diag(Q[t, k], 0 * P))
         n = slots * M
         mean[:, k] = m[:n].reshape(slots, M)[::-1]
         cov[:, k, :, :, k] = P[:n, :n].reshape(slots, M, slots, M)[::-1, :, ::-1]
@@ -169,7 +169,7 @@ def _observation(
     (H, T, K), M = sent.shape, system.width
     pilots = np.ones((1, K)) if system.pilots is None else system.pilots[:, system.group]
     B = np.einsum("htk,lk,ts,ab->htalskb", sent, pilots, np.eye(T), np.eye(M))
-    quiet = np.kron(block_diag(*noise_covariances(system, T)), np.eye(len(pilots)))
+    quiet = np.kron(np.asarray(block_diag(*noise_covariances(system, T))), np.eye(len(pilots)))
     added = system.outlier_noise * np.repeat(jammed, M * len(pilots), axis=1)
     return B.reshape(H, len(quiet), -1), quiet + added[..., None] * np.eye(len(quiet))
 

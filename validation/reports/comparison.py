@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -95,7 +96,7 @@ def _draw_differences(axes: Axes, result: xr.Dataset) -> None:
     value, _, high = (result[f"error_db_difference{end}"].values for end in ENDS)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for place, label in enumerate(labels):
-        style = tracker_style(label, axes) | {"linestyle": ""}
+        style: dict[str, Any] = tracker_style(label, axes) | {"linestyle": ""}
         axes.errorbar(value[place], place, xerr=(high - value)[place], capsize=3, **style)
     axes.set_yticks(range(len(labels)), map(literal, labels))
     axes.set_ylim(len(labels) - 0.5, -0.5)

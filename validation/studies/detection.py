@@ -67,7 +67,9 @@ def detection(
         observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
     h: Any = read(data, "h", part) if "h" in data else None
     for label, said in estimates.items():
-        outputs = {x: read(said, x, part) for x in ("q_score", "q_prob", "h_mean") if x in said}
+        outputs: dict[str, Any] = {
+            x: read(said, x, part) for x in ("q_score", "q_prob", "h_mean") if x in said
+        }
         if (score := score_of(outputs)) is None or np.isnan(score).any():
             raise InputError(f"{label} has no q_score or q_prob, or has NaN. Give one a device.")
         if score.shape[1:] != q.shape[1:] or len(q) not in (1, len(score)):
