@@ -6,14 +6,17 @@ import functools
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from contextvars import ContextVar
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
-from .cache import compilation_cache
+from .cache import cache_folder, compilation_cache
 from .commands import COMMANDS
 from .output import notify
+from .startup import short_lived
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,13 +25,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+# Not so for a caller in Python, whose changes to our functions a saved trace would not show.
+_own_process = ContextVar("own_process", default=False)
+
 
 def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
+        from ..models.support.compiling import keeping_traces
         from ..models.support.interrupts import heeding_interrupts
 
-        with heeding_interrupts():
+        traces = keeping_traces(cache_folder()) if _own_process.get() else nullcontext()
+        with heeding_interrupts(), traces:
             command(**arguments)
 
     return run
@@ -58,7 +66,9 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
-    with compilation_cache(), warnings.catch_warnings():
+    _own_process.set(arguments is None and "xarray" not in sys.modules)
+    process = short_lived(sys.argv[1:]) if _own_process.get() else nullcontext()
+    with process, compilation_cache(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         # A cache that cannot be written costs time, but changes no result.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

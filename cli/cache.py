@@ -25,12 +25,17 @@ def compilation_cache() -> Iterator[None]:
             _prune(Path(ours))
 
 
+def cache_folder() -> Path:
+    """The folder in use, within `compilation_cache`."""
+    return Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
 def _prune(folder: Path) -> None:
     """Keep what was used last. JAX's own bound fails on entries that were made without it."""
     entries = []
     # The folder may be unwritable, and another command may be pruning it too.
     with suppress(OSError):
-        for path in folder.glob("*-cache"):
+        for path in (*folder.glob("*-cache"), *folder.glob("*-trace")):
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
         kept = 0

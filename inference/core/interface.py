@@ -114,4 +114,4 @@ def _with_settings(
     function: Callable[..., Any], settings: tuple[tuple[str, Any], ...]
 ) -> Callable[..., Any]:
     # JAX knows a function by its identity, so equal settings must give the same object.
-    return lambda *arguments: function(*arguments, **dict(settings))
+    return functools.partial(function, **dict(settings))

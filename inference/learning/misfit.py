@@ -19,6 +19,7 @@ from scipy.special import gammaincinv
 from ...models.blocks import BlockModel
 from ...models.dataset import read
 from ...models.support.arrays import adjoint, product
+from ...models.support.compiling import compiled
 from ..core.factoring import whitener
 from ..core.gaussian import acquire, correct, energy, marginals, predict
 from ..core.receiving import receive
@@ -166,7 +167,7 @@ def _gamma_range(shape: float) -> Float[np.ndarray, " 2"]:
     return gammaincinv(shape, [_TAIL, 1 - _TAIL]) / shape
 
 
-@jax.jit
+@compiled
 def _innovations(
     model: BlockModel,
     h0: Inexact[Array, "K M"],

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from ...models.dataset import check_values, pilots_name, read
 from ...models.support.arrays import even_share
+from ...models.support.compiling import compiled, compiled_with
 from ...models.support.errors import InputError, available_memory, require_memory
 from ...models.support.parallel import Progress, cores, in_parallel, single_threaded_blas
 from ..core.interface import Observation, as_estimate, observation_of, traceable
@@ -72,7 +72,9 @@ def _plan(job: Job) -> tuple[int, int, int]:
     batch, workers = 1, 1
     if job.tracker.jit:
         with jax.enable_x64(True):
-            state = _start.eval_shape(traceable(job.tracker.init), _read(job, "h0", slice(0, 1)))
+            state = jax.eval_shape(
+                _start, traceable(job.tracker.init), _read(job, "h0", slice(0, 1))
+            )
         state_bytes = 1 + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
         require_memory(
             _STATE_COPIES * state_bytes,
@@ -143,12 +145,12 @@ def _compiled(job: Job, runs: slice, batch: int, length: int) -> Iterator[tuple[
         yield slots, {name: np.asarray(x).swapaxes(0, 1)[size] for name, x in outputs.items()}
 
 
-@jax.jit
+@compiled
 def _start(init: Callable[..., Any], h0: jax.Array) -> Any:
     return init(h0[0]) if len(h0) == 1 else jax.vmap(init)(h0)
 
 
-@partial(jax.jit, static_argnames="covariance")
+@compiled_with("covariance")
 def _scan(
     step: Callable[..., Any], state: Any, observations: Observation, covariance: bool
 ) -> tuple[Any, dict[str, jax.Array]]:
@@ -179,7 +181,7 @@ def _whole(job: Job, runs: slice) -> Iterator[tuple[slice, Arrays]]:
     yield slice(0, job.slots), {name: np.asarray(x)[None] for name, x in outputs.items()}
 
 
-@partial(jax.jit, static_argnames="covariance")
+@compiled_with("covariance")
 def _smooth(
     smooth: Callable[..., Any], h0: jax.Array, observations: Observation, covariance: bool
 ) -> dict[str, jax.Array]:

@@ -22,6 +22,7 @@ from numpyro.infer import NUTS
 from ...models.acquisition import starting_point
 from ...models.dataset import pilots_name
 from ...models.model import Generative
+from ...models.support.compiling import compiled, compiled_with
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import Progress, in_parallel
 from ...models.system import System
@@ -182,7 +183,7 @@ def problem_of(
 _transitions = jax.jit(Problem.transitions)
 
 
-@jax.jit
+@compiled
 def _prior_point(problem: Problem, key: Array) -> Point:
     sites = problem.program.run({}, key, **problem.given)
     return {
@@ -198,7 +199,7 @@ def _kernel(problem: Problem, point: Point, key: Array) -> tuple[NUTS, Any]:
     return kernel, kernel.init(key, _WARMUP, point, (), {})
 
 
-@jax.jit
+@compiled
 def _start(problem: Problem, key: Array) -> Any:
     prior, walk = jax.random.split(key)
     state = _kernel(problem, _prior_point(problem, prior), walk)[1]
@@ -206,7 +207,7 @@ def _start(problem: Problem, key: Array) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled_with("predictive")
 def _segment(problem: Problem, state: Any, predictive: bool) -> tuple[Any, Any]:
     kernel, _ = _kernel(problem, state.z, state.rng_key)
 

@@ -10,11 +10,10 @@ import secrets
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import packages_distributions, version
-from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from ... import inference, models
+from ...models.support.source import file_digest, our_source
 from .imports import imported_by
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy", "xarray")
@@ -26,23 +25,8 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
-def _file_digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-
-
-def _our_source() -> str:
-    packages = [Path(str(x.__file__)).parent for x in (models, inference)]
-    files = {
-        path.relative_to(package.parent).as_posix(): path
-        for package in (*packages, Path(__file__).parents[1])
-        for path in package.rglob("[!.]*.py")
-        if _NO_EFFECT.isdisjoint(path.relative_to(package).parts)
-    }
-    return digest([(name, _file_digest(files[name])) for name in sorted(files)])
-
-
 # Taken on import, because a later edit does not change the code that is running.
-OUR_CODE = {"pilottrack": _our_source(), **{name: version(name) for name in _LIBRARIES}}
+OUR_CODE = {"pilottrack": our_source(_NO_EFFECT), **{name: version(name) for name in _LIBRARIES}}
 
 
 def tracker_code(tracker: Any, options: Mapping[str, Any]) -> str:
@@ -62,7 +46,7 @@ def _users_code(tracker: Any) -> list[Any]:
     found = imported_by([tracker.__module__])
     own = [inspect.getsource(tracker), tracker.__name__]
     defaults = [getattr(tracker, name, None) for name in ("__defaults__", "__kwdefaults__")]
-    texts = [(name, _file_digest(path)) for name, path in sorted(found.files.items())]
+    texts = [(name, file_digest(path)) for name, path in sorted(found.files.items())]
     others = sorted(found.installed - {*sys.stdlib_module_names, *OUR_CODE})
     versions = [version(x) for name in others for x in sorted(_distributions().get(name, ()))]
     # A session may have imported a file before its last edit, or have set one of its constants.
