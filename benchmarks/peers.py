@@ -27,13 +27,17 @@ def _scalars(data: xr.Dataset) -> tuple[float, float, float, float]:
     return tuple(float(x) for x in parameters)
 
 
-def _dynamax_means(data: xr.Dataset, h0: jax.Array, B: jax.Array, y: jax.Array) -> jax.Array:
+def _dynamax_means(
+    data: xr.Dataset, h0: jax.Array, B: jax.Array, y: jax.Array, smooth: bool = False
+) -> jax.Array:
     """dynamax starts at the first observation, so its prior is our first prediction."""
     rho, Q, R, _ = _scalars(data)
     states, outputs = jnp.eye(len(h0)), jnp.eye(y.shape[1])
     parameters = lgssm.make_lgssm_params(
         rho * h0, Q * states, rho * states, Q * states, B, R * outputs
     )
+    if smooth:
+        return lgssm.lgssm_smoother(parameters, y).smoothed_means
     return lgssm.lgssm_filter(parameters, y).filtered_means
 
 
@@ -43,12 +47,12 @@ def _jitted(function: Callable[..., jax.Array], data: xr.Dataset) -> Peer:
     return lambda: np.asarray(compiled(*inputs))
 
 
-def dynamax_by_antenna(data: xr.Dataset) -> Peer:
+def dynamax_by_antenna(data: xr.Dataset, smooth: bool = False) -> Peer:
     """One K-state filter an antenna, under vmap, which shares the covariance among them."""
 
     def one_run(h0: jax.Array, q: jax.Array, y: jax.Array) -> jax.Array:
         def one_antenna(h0: jax.Array, y: jax.Array) -> jax.Array:
-            return _dynamax_means(data, h0, q[:, None, :], y[:, None])
+            return _dynamax_means(data, h0, q[:, None, :], y[:, None], smooth)
 
         return jax.vmap(one_antenna, in_axes=1, out_axes=2)(h0, y)
 

@@ -1,6 +1,6 @@
 """The trackers' speed against peers in the same run, and how their cost grows.
 
-python benchmarks/speed.py [peers] [growth] [studies] [online] [sampler]
+python benchmarks/speed.py [peers] [smoothing] [growth] [studies] [online] [sampler]
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from pilottrack.cli.output import print_table
 from pilottrack.models.support.draws import diagnose
 from pilottrack.models.support.parallel import cores, in_parallel
 
-TARGETS = {"jc-kf": 0.33, "gnn": 1, "pdaf-fast": 1, "mht": 3, "pdaf": 700}
+TARGETS = {"jc-kf": 0.3, "gnn": 1, "pdaf-fast": 1, "mht": 3, "auto": 20, "pdaf": 200}
 
 
 def timed(work: Callable[[], Any], repeats: int = 7) -> tuple[float, float, Any]:
@@ -38,8 +38,8 @@ def timed(work: Callable[[], Any], repeats: int = 7) -> tuple[float, float, Any]
     return steady, max(seconds[0] - steady, 0), result
 
 
-def ours(data: xr.Dataset, name: str) -> Callable[[], np.ndarray]:
-    return lambda: inference.track(data, name).h_mean.values
+def ours(data: xr.Dataset, name: str, **options: Any) -> Callable[[], np.ndarray]:
+    return lambda: inference.track(data, name, **options).h_mean.values
 
 
 def write_output(shape: tuple[int, ...]) -> np.ndarray:
@@ -60,7 +60,7 @@ def against_peers() -> None:
     def add(name: str, work: peers.Peer, part: xr.Dataset, rounds: int, equals: str = "") -> None:
         """Each round times dynamax too, since a shared machine's speed drifts."""
         scale, seconds, ratios = data.y.size / part.y.size, [], []
-        repeats = 5 if part is data else int(rounds > 1)
+        repeats = 5 if rounds == 7 else int(rounds > 1)
         steady, compiling, result = timed(work, repeats)
         for done in range(rounds):
             seconds.append(scale * (timed(work, repeats)[0] if done else steady))
@@ -81,8 +81,8 @@ def against_peers() -> None:
     for name in ("jc-kf", "gnn", "pdaf-fast", "mht"):
         add(name, ours(data, name), data, 7, "dynamax" if name == "jc-kf" else "")
     few = data.isel(run=slice(4))
-    for name in ("pdaf", "auto"):
-        add(name, ours(few, name), few, 2)
+    add("auto", ours(data, "auto"), data, 3)
+    add("pdaf", ours(few, "pdaf"), few, 2)
     slow = {
         "dynamax, joint state": (peers.dynamax_joint, "jc-kf", 10, 2),
         "FilterPy, by antenna": (peers.filterpy_by_antenna, "jc-kf", 200, 1),
@@ -97,6 +97,21 @@ def against_peers() -> None:
     print_table([*columns, "target", "compiling, s", "largest difference"], rows)
 
 
+def smoothing() -> None:
+    """`jc-kf`'s smoother against dynamax's, at the usual length and ten times it."""
+    rows = []
+    for slots, runs in ((200, 40), (2000, 8)):
+        data = models.simulate(models.paper_system(6, 256), slots, runs)
+        works = [peers.dynamax_by_antenna(data, smooth=True), ours(data, "jc-kf", smooth=True)]
+        if (apart := np.abs(works[0]() - works[1]()).max()) > 1e-6:
+            sys.exit(f"The smoothers gave results {apart:.1e} apart.")
+        seconds = np.array([[timed(work, 1)[0] for work in works] for _ in range(5)])
+        ratios = np.percentile(seconds[:, 1] / seconds[:, 0], [50, 0, 100])
+        figures = (*(1e3 * np.median(seconds, axis=0) / runs), *ratios)
+        rows.append([f"{runs} x {slots}", *(f"{x:.3g}" for x in figures)])
+    print_table(["runs x slots", "dynamax, ms a run", "jc-kf", "ratio", "least", "most"], rows)
+
+
 def growth() -> None:
     usual = {"devices": 6, "antennas": 256, "slots": 200, "runs": 8}
     changes = [("runs", 8), ("antennas", 16), ("antennas", 1024), ("antennas", 4096)]
@@ -108,7 +123,7 @@ def growth() -> None:
         data = models.simulate(system, size["slots"], size["runs"])
         works = [peers.dynamax_by_antenna(data), *(ours(data, name) for name in names)]
         seconds = np.median([[timed(work, 2)[0] for work in works] for _ in range(5)], axis=0)
-        rows.append([*map(str, size.values()), *(f"{1e3 * x:.0f}" for x in seconds)])
+        rows.append([*map(str, size.values()), *(f"{1e3 * x:.3g}" for x in seconds)])
     print_table([*usual, "dynamax, ms", *names], rows)
 
 
@@ -162,6 +177,7 @@ def sampler() -> None:
 
 PARTS = {
     "peers": against_peers,
+    "smoothing": smoothing,
     "growth": growth,
     "studies": studies,
     "online": online,

@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -9,9 +10,10 @@ os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled")
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-)
+_LIGHT = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+# XLA aborts on a flag that it does not know, and this one may not last.
+_LIGHT += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", _LIGHT)
 # Each core has a worker already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

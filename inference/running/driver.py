@@ -81,7 +81,10 @@ def _plan(job: Job) -> tuple[int, int, int]:
             f"The state of {job.name} at {K} devices and {job.system.antennas} antennas",
             "Use fewer devices or antennas.",
         )
-        workers = int(np.clip(available_memory() // (30 * state_bytes), 1, cores()))
+        small = job.runs * state_bytes <= _STATE_BYTES
+        # Threads cost more than they save on a job of one piece.
+        if not (small and job.runs * job.slots * slot_bytes <= _PIECE_BYTES):
+            workers = int(np.clip(available_memory() // (30 * state_bytes), 1, cores()))
         if job.kind.looks_back:
             return 1, job.slots, workers
         if job.tracker.make_room is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,8 @@ from ..smoothing.kinds import run_on
 from .driver import SLOTS_BETWEEN_RESIZING
 from .jobs import blank_observation
 from .outputs import breakdown_cure
+
+_HUGE = 1e50
 
 
 class OnlineTracker:
@@ -53,6 +56,8 @@ class OnlineTracker:
         h0 = self._checked("h0", h0, (system.devices, *system.channel_shape))
         h0, structure = h0.reshape(system.devices, -1), options.pop("structure", None)
         self._tracker = build_tracker(tracker, self._system, slots, structure, h0, options)
+        # Most of auto's islands lie idle, and a copy of them would cost more than the step.
+        self._in_place = tracker == "auto"
         self._blank = blank_observation(self._system, self._tracker.needs)
         with jax.enable_x64(True):
             if self._tracker.jit:
@@ -60,6 +65,12 @@ class OnlineTracker:
                 self._state = _call(traceable(self._tracker.init), h0)
             else:
                 self._state = self._tracker.init(h0)
+
+    def __copy__(self) -> OnlineTracker:
+        """A copy goes on by itself, so it cannot share a state that steps overwrite."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _state=copy.deepcopy(self._state))
+        return twin
 
     @property
     def system(self) -> System:
@@ -91,7 +102,11 @@ class OnlineTracker:
             if self._tracker.make_room and self._slot % SLOTS_BETWEEN_RESIZING == 0:
                 state = self._tracker.make_room(state, SLOTS_BETWEEN_RESIZING)
             if self._tracker.jit:
-                state, said = _compiled_step(self._step, state, Observation(**inputs))
+                # A step that could overflow must leave the old state whole.
+                safe = self._in_place and not abs(inputs["y"]).max() > _HUGE
+                advance = _step_in_place if safe else _compiled_step
+                state, said = advance(self._step, state, Observation(**inputs))
+                self._state = state if safe else self._state
             else:
                 state, said = self._tracker.step(state, Observation(**inputs))
         estimate = self._finished(as_estimate(said))
@@ -135,9 +150,11 @@ def _call(function: Callable[..., Any], argument: Any) -> Any:
     return function(argument)
 
 
-@jax.jit
-def _compiled_step(
+def _one_step(
     step: Callable[..., Any], state: Any, observation: Observation
 ) -> tuple[Any, Estimate]:
     state, said = step(state, observation)
     return state, as_estimate(said)._replace(h_cov=None)
+
+
+_compiled_step, _step_in_place = jax.jit(_one_step), jax.jit(_one_step, donate_argnums=1)

@@ -10,6 +10,9 @@ import psutil
 
 from .limits import memory_left
 
+# Asking for the free memory takes a millisecond, which is more than a job this small may take.
+_TRIFLE = 2**22
+
 
 class InputError(ValueError):
     """Bad input, or a job that cannot fit. The message names the cause and the cure."""
@@ -29,8 +32,7 @@ def available_memory() -> int:
 
 def require_memory(size: float, job: str, cure: str) -> None:
     """Refuse `job` if it needs more than the available memory; `size` is in bytes."""
-    free = available_memory()
-    if size > free:
+    if size > _TRIFLE and size > (free := available_memory()):
         raise InputError(
             f"{job} needs about {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB is free. {cure}"
         )

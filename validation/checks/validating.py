@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import xarray as xr
@@ -14,11 +15,11 @@ from ...inference.smoothing.kinds import Kind
 from ...models import InputError, System, system_of
 from ...models.model import Generative
 from ...models.support.errors import require_count
-from ...models.support.parallel import Progress
+from ...models.support.parallel import Progress, cores
 from ..references.sizes import own_model, require_enumerable
 from ..studies.study import Entry
 from .battery import Battery
-from .findings import counted
+from .findings import Arrays, counted
 from .honesty import is_gaussian
 from .judging import Judge
 from .report import Report
@@ -144,34 +145,40 @@ def validate(
         tell(before, 100 * total)
         return lambda done, whole: tell(before + 100 * done // whole, 100 * total)
 
-    judge = Judge(data, tolerance, seed, model)
-    for question, whole in needed.items():
-        judge.enumerate(question, whole, next_stage())
-        if obstacle := judge.obstacles.get(question):
-            if expect == "exact" and not standing_in:
-                raise InputError(f"{obstacle}. So --expect exact needs NUTS: leave out --no-nuts.")
-            what = f"the last slot of {counted(len(sampled_runs), 'run')}"
-            cure = f"So NUTS is the reference, at {what}." if standing_in else "--nuts samples it."
-            judge.notes.append(f"{obstacle}. {cure}")
-            for run in sampled_runs if standing_in else ():
-                next_stage()
-                judge.samples.setdefault(question, []).append(
-                    sample_alone(data, run, seed, question, model)
+    with _tracking_ahead(subjects if survey else [], data) as ahead:
+        judge = Judge(data, tolerance, seed, model)
+        for question, whole in needed.items():
+            judge.enumerate(question, whole, next_stage())
+            if obstacle := judge.obstacles.get(question):
+                if expect == "exact" and not standing_in:
+                    raise InputError(
+                        f"{obstacle}. So --expect exact needs NUTS: leave out --no-nuts."
+                    )
+                what = f"the last slot of {counted(len(sampled_runs), 'run')}"
+                cure = (
+                    f"So NUTS is the reference, at {what}." if standing_in else "--nuts samples it."
                 )
-        elif confirming and question in confirmable:
-            judge.samples[question] = [
-                sample_run(data, x, seed, next_stage()) for x in sampled_runs
-            ]
-    to_match = rival and (rival.label, rival.outputs(data))
-    findings, curves, batteries = {}, {}, {}
-    for x in subjects:
-        outputs = x.outputs(data, next_stage())
-        findings[x.label], curves[x.label] = judge.judge(x, outputs, to_match or expectation(x))
-        if source == "simulated" and model is None and expect not in (None, "honest"):
-            outcome = Battery(x, rival, judge.matching, seed).run(system)
-            findings[x.label] += outcome.findings
-            batteries[x.label] = {"passed": outcome.passed, "untested": outcome.untested}
-            judge.notes += filter(None, [outcome.note(x.label)])
+                judge.notes.append(f"{obstacle}. {cure}")
+                for run in sampled_runs if standing_in else ():
+                    next_stage()
+                    judge.samples.setdefault(question, []).append(
+                        sample_alone(data, run, seed, question, model)
+                    )
+            elif confirming and question in confirmable:
+                judge.samples[question] = [
+                    sample_run(data, x, seed, next_stage()) for x in sampled_runs
+                ]
+        to_match = rival and (rival.label, rival.outputs(data))
+        findings, curves, batteries = {}, {}, {}
+        for x in subjects:
+            stage = next_stage()
+            outputs = ahead[x.label].result() if survey else x.outputs(data, stage)
+            findings[x.label], curves[x.label] = judge.judge(x, outputs, to_match or expectation(x))
+            if source == "simulated" and model is None and expect not in (None, "honest"):
+                outcome = Battery(x, rival, judge.matching, seed).run(system)
+                findings[x.label] += outcome.findings
+                batteries[x.label] = {"passed": outcome.passed, "untested": outcome.untested}
+                judge.notes += filter(None, [outcome.note(x.label)])
 
     sizes = {"devices": system.devices, "antennas": system.antennas, "slots": slots, "runs": runs}
     about = sizes | {"complex": system.complex_valued, "data": source, "seed": seed}
@@ -203,6 +210,18 @@ def assert_valid(
     if report.verdict != "pass":
         raise AssertionError(f"{report.conclusion}\n\n{report}")
     return report
+
+
+@contextlib.contextmanager
+def _tracking_ahead(
+    subjects: list[Subject], data: xr.Dataset
+) -> Iterator[dict[str, Future[Arrays]]]:
+    """A survey's time goes to compiling, so its trackers compile beside the references."""
+    pool = ThreadPoolExecutor(cores())
+    try:
+        yield {x.label: pool.submit(x.outputs, data) for x in subjects}
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _surveyed(data: xr.Dataset, kind: Kind) -> list[Subject]:
