@@ -21,7 +21,7 @@ from pilottrack.models.support.uncertainty import Measured, ratio_over_runs
 from pilottrack.validation.reports import plotting
 
 # No seed here was used while the method was designed.
-SEED = 1000
+SEED = 2000
 STEADY = {"slot": slice(100, None)}
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
 from ...models.support.arrays import adjoint, product
-from .gaussian import Gaussian, acquire, correct, energy, marginals, predict
+from .gaussian import Gaussian, acquire, correct, marginals, predict
 from .patterns import (
     Told,
     in_hindsight,
@@ -166,9 +166,7 @@ def pool(
     mean = jnp.tensordot(weights, means, axes=1)
     apart = means - mean
     if apart.shape[-2] == 1:
-        # A product, since XLA's sums over many short rows are slow.
-        columns = apart.shape[-1]
-        spread = energy(apart) @ jnp.full((columns, 1), 1 / columns)
+        spread = (apart * apart.conj()).mean(axis=-1, keepdims=True)
     else:
         spread = product(apart, adjoint(apart))
     return mean, jnp.tensordot(weights, covariances + spread, axes=1)

@@ -47,8 +47,6 @@ def resample(weights: Float[Array, " C"], count: int, offset: Float[Array, ""]) 
     _, threshold = jax.lax.while_loop(lambda bounds: bounds[1] < 0.9 * bounds[0], lower, start)
     reach = jnp.cumsum(jnp.minimum(weights / threshold, 1))
     marks = offset + jnp.arange(count)
-    indices = jnp.minimum(
-        jnp.searchsorted(reach, marks, side="right", method="scan_unrolled"), len(weights) - 1
-    )
+    indices = jnp.minimum(jnp.searchsorted(reach, marks, side="right"), len(weights) - 1)
     kept = jnp.maximum(weights[indices], threshold)
     return indices, jnp.where(marks < reach[-1], jnp.log(kept), -jnp.inf)
