@@ -39,7 +39,8 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def print_json(result: Any) -> None:
-    """Print strict JSON, in which a number that is not finite is null."""
+    """Print strict JSON, in which a number that is not finite is null, and what made it."""
+    from ..models.files.origin import origin
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -50,6 +51,7 @@ def print_json(result: Any) -> None:
             return plain(value.tolist())
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
+    result = [x | origin() for x in result] if isinstance(result, list) else result | origin()
     print(json.dumps(plain(result), indent=2, default=str))
 
 

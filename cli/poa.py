@@ -206,10 +206,10 @@ def _cell(price: xr.Dataset, name: str, slot: int) -> str:
 
 
 def _write(folder: Path, results: list[xr.Dataset], varied: list[str]) -> None:
-    """The CSV, and the plots that the newest result is in. `varied` is what differs, besides M."""
+    """The CSV, the newest result, and its plots. `varied` is what differs, besides M."""
     import pandas as pd
 
-    from .. import validation
+    from .. import models, validation
     from ..validation.reports.pages import write_csv
     from ..validation.reports.printing import save_for_screen_and_print
 
@@ -219,6 +219,7 @@ def _write(folder: Path, results: list[xr.Dataset], varied: list[str]) -> None:
     marks = {name: f"-{name}{newest.attrs[name]:g}" for name in varied}
     marks = {"antennas": f"-M{newest.antennas}", **marks}
     by_slot = folder / f"price-by-slot{''.join(marks.values())}"
+    models.save(newest, folder / f"price{''.join(marks.values())}.nc")
     save = partial(save_for_screen_and_print, formats=(".png", ".pdf"), seed=newest.attrs["seed"])
     save(validation.plot_price(newest), by_slot)
     for against in marks:

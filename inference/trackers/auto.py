@@ -35,7 +35,7 @@ def auto(
     search: bool | None = None,
     up_to_phase: bool | None = None,
 ) -> Tracker:
-    """Time and memory grow in proportion to `effort`. `seed` picks the random stream.
+    """`effort` scales the memory and the most time a slot. `seed` picks the random stream.
 
     Args:
         coordinated: read q.

@@ -1,3 +1,4 @@
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,11 @@ SMALL = "--devices 3 --antennas 8 --slots 30"
 def test_data_estimates_and_their_system_are_drawn(command, flags):
     command(f"simulate {SMALL} {flags} -o data.nc")
     command("track data.nc --tracker jc-kf --slots 20 -o out.mat")
-    assert command("plot data.nc out.mat --json").json() == {"output": ["out.png"]}
+    assert command("plot data.nc out.mat --json").json() == {
+        "output": ["out.png"],
+        "pilottrack_version": version("pilottrack"),
+        "pilottrack_command": "pilottrack plot data.nc out.mat",
+    }
     for line in ("data.nc --show pilots", "out.mat --show error", "out.mat --show angle"):
         assert command(f"plot {line} -o a.svg").status == 0
     for line, cure in {
@@ -38,3 +43,10 @@ def test_studies_and_sweeps_give_figures_and_tables(command):
     assert "--at rho=0.5" in command("plot grid").err
     assert command("plot grid --at rho=0.9 --show nmse -o a.pdf -o a.tex").status == 0
     assert "noise & jc-kf" in Path("a.tex").read_text(encoding="utf-8")
+
+
+def test_the_price_is_drawn_from_its_files(command):
+    assert command("poa --devices 2 --antennas 2,3 --slots 2 --runs 50 -o price").status == 0
+    for files in ("price/price-M2.nc", "price/price-M2.nc price/price-M3.nc"):
+        assert command(f"plot {files} -o price.svg").status == 0
+        assert "price" in Path("price.svg").read_text().lower()

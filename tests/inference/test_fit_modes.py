@@ -163,3 +163,8 @@ def test_3gpp_channels_are_learned_and_tracked_from_pilots_with_fresh_phases():
     assert ratio < 1.25
     if ratio < 0.8:
         pytest.xfail("With few devices and fresh phases, the reported error is too large.")
+
+
+def test_a_fit_with_no_q_warns_that_it_may_mix_up_devices():
+    with pytest.warns(UserWarning, match="mix up two devices"):
+        inference.fit_modes(draw(SYSTEM, 30).drop_vars(["h", "q"]), phase_noise=0, **QUICK)

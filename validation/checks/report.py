@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...models.files.atomic import atomic_path
+from ...models.files.origin import origin
 from ...models.support.uncertainty import Measured
 from ..reports import check_tables as tables
 from .causes import CAUSES
@@ -194,7 +195,9 @@ class Report:
         from ..reports.pages import write_page
 
         with atomic_path(Path(folder) / "report.json") as partial:
-            partial.write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")
+            partial.write_text(
+                json.dumps(self.to_dict() | origin(), indent=2) + "\n", encoding="utf-8"
+            )
         write_page(
             Path(folder) / "report.html",
             "validation.html",

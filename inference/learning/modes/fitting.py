@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -136,6 +137,12 @@ def fit_modes(
     ]
     table = pd.DataFrame(rows).astype({"window": "Int64"}).sort_values("loss", ignore_index=True)
     known = float(np.mean(~np.isnan([x.q for x in records])))
+    if not known and link.devices > 1:
+        warnings.warn(
+            "With no q, the fit can mix up two devices. Its tracks are then several times worse "
+            "than they report, and nothing shows it. Give q for the slots in which it is known.",
+            stacklevel=2,
+        )
     error = 10 * math.log10(best.h_mse / (power.mean() * system.antennas))
     return ModeFit(system, best.choice, power, len(heard), known, error, table)
 
