@@ -130,7 +130,7 @@ def _of_its_kind(job: Job) -> Tracker:
     K, size = job.system.devices, job.system.devices * job.system.lags * rows
     # A slot's record is no larger than one joint Gaussian, nor than the tracker's own state.
     entries = blocks * K * rows * (size + columns)
-    if job.ours:
+    if job.ours and tracker.jit:
         with jax.enable_x64(True):
             state = jax.eval_shape(tracker.init, np.zeros((K, job.system.width), blank.y.dtype))
         entries = min(entries, sum(x.size for x in jax.tree.leaves(state)))

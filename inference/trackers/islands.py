@@ -148,6 +148,7 @@ def _step(
     estimate = report(model, mean, covariances, jnp.clip(weights @ said.beliefs, 0, 1), log_lik)
 
     counts = jnp.arange(group, len(weights) + 1, group)
+    assert estimate.h_mse is not None
     price = worthwhile * estimate.h_mse.sum() * counts / group
     wanted = counts[jnp.argmin(_sampling_error(doubt, counts) + price)]
     mixtures, log_weights = _regroup(mixtures, log_weights, jnp.maximum(wanted, running - group))
@@ -192,8 +193,9 @@ def _advance(
 
 def _blank(model: BlockModel, mixtures: Mixture) -> Reports:
     count = len(mixtures.log_weights)
-    moments = jax.eval_shape(jax.vmap(mixture_marginals), mixtures)
-    return Reports(*moments, jnp.zeros((count, state_size(model))), *jnp.zeros((2, count)))
+    means, covariances = jax.eval_shape(jax.vmap(mixture_marginals), mixtures)
+    beliefs = jnp.zeros((count, state_size(model)))
+    return Reports(means, covariances, beliefs, jnp.zeros(count), jnp.zeros(count))
 
 
 def _children(model: BlockModel, mixture: Mixture, pilot: Pilot, key: Array) -> Children:

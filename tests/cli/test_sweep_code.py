@@ -94,11 +94,11 @@ def test_cells_of_other_code_are_computed_again(monkeypatch, part):
 
 def test_an_edit_to_one_of_our_trackers_is_other_code(monkeypatch):
     shutil.copytree(Path(inference.__file__).parent, "inference")
-    monkeypatch.setattr(inference, "__file__", "inference/__init__.py")
-    assert fingerprints._our_source() == fingerprints.OUR_CODE["pilottrack"]
+    monkeypatch.setattr(inference.__spec__, "origin", "inference/__init__.py")
+    assert fingerprints.our_source(fingerprints._NO_EFFECT) == fingerprints.OUR_CODE["pilottrack"]
     with Path("inference/trackers/linear.py").open("a") as file:
         file.write("GAIN = 2\n")
-    assert fingerprints._our_source() != fingerprints.OUR_CODE["pilottrack"]
+    assert fingerprints.our_source(fingerprints._NO_EFFECT) != fingerprints.OUR_CODE["pilottrack"]
 
 
 def test_a_folder_of_an_earlier_version_opens_and_is_not_believed():

@@ -55,6 +55,7 @@ def test_the_link_is_found_and_tracks_nearly_as_well_as_the_truth(phase_noise):
 
 
 @pytest.mark.parametrize("known", [0, 40])
+@pytest.mark.filterwarnings("ignore:With no q")
 def test_unknown_activity_is_inferred_at_any_scale(known):
     data = draw(SYSTEM, 120)
     q = data["q"].where(data["q"].slot.copy(data=np.arange(120)) < known)

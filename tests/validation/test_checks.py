@@ -1,4 +1,5 @@
 import json
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -142,10 +143,9 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(short, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<b>" not in page
     assert page.count("src=") == page.count('src="data:image/png') == 4
-    assert (
-        json.loads((tmp_path / "report.json").read_text(), parse_constant=pytest.fail)
-        == report.to_dict()
-    )
+    saved = json.loads((tmp_path / "report.json").read_text(), parse_constant=pytest.fail)
+    assert saved.pop("pilottrack_version") == version("pilottrack")
+    assert saved == report.to_dict()
     assert max(map(len, str(report).splitlines())) <= 100
 
 

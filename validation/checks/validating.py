@@ -145,7 +145,7 @@ def validate(
         tell(before, 100 * total)
         return lambda done, whole: tell(before + 100 * done // whole, 100 * total)
 
-    with _tracking_ahead(subjects if survey else [], data) as ahead:
+    with _tracking_ahead(subjects if survey else [], data) as surveyed:
         judge = Judge(data, tolerance, seed, model)
         for question, whole in needed.items():
             judge.enumerate(question, whole, next_stage())
@@ -172,7 +172,7 @@ def validate(
         findings, curves, batteries = {}, {}, {}
         for x in subjects:
             stage = next_stage()
-            outputs = ahead[x.label].result() if survey else x.outputs(data, stage)
+            outputs = surveyed[x.label].result() if survey else x.outputs(data, stage)
             findings[x.label], curves[x.label] = judge.judge(x, outputs, to_match or expectation(x))
             if source == "simulated" and model is None and expect not in (None, "honest"):
                 outcome = Battery(x, rival, judge.matching, seed).run(system)

@@ -75,7 +75,8 @@ def detection(
         if score.shape[1:] != q.shape[1:] or len(q) not in (1, len(score)):
             raise InputError(f"{label} has other runs, slots or devices than the data. Cut both.")
         known = h is not None and "h_mean" in outputs
-        energies = [np.vecdot(x, x).real for x in (outputs["h_mean"] - h, h)] if known else []
+        vectors: Any = (outputs["h_mean"] - h, h) if known else ()
+        energies = [np.vecdot(x, x).real for x in vectors]
         tally = Tally(*score.shape[:2])
         told = said.attrs.get("coordinated")
         tally.add(None if told else score, np.broadcast_to(q, score.shape), observed, *energies)
