@@ -128,10 +128,9 @@ def _padded(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
 
 
 def _compiled(job: Job, runs: slice, batch: int, length: int) -> Iterator[tuple[slice, Arrays]]:
-    init, step = (
-        jax.device_put(traceable(job.tracker.init)),
-        jax.device_put(traceable(job.tracker.step)),
-    )
+    init, step = traceable(job.tracker.init), traceable(job.tracker.step)
+    # Handing the model over costs more than passing it to a single call.
+    step = jax.device_put(step) if job.slots > length else step
 
     def launched() -> Iterator[tuple[slice, dict[str, jax.Array]]]:
         state = _start(init, _padded(_read(job, "h0", runs), (batch,)))

@@ -54,10 +54,12 @@ def forward(
 def smoothed(records: Record) -> Moments:
     """The marginals of every slot given all the pilots, from records with a leading slot axis."""
 
-    def one_slot(later: tuple[Array, Array], record: Record) -> tuple[tuple[Array, Array], Moments]:
-        (gradient, curvature), (mean, cov) = later, record.filtered
-        rows = record.rows.reshape(len(mean), -1, curvature.shape[-1])
-        mean = mean + (rows @ gradient).reshape(mean.shape)
+    def one_slot(later: tuple, inputs: tuple[Array, Record]) -> tuple[tuple, Array]:
+        (means, gradient, curvature), (slot, record) = later, inputs
+        rows, cov = record.rows.reshape(len(gradient), -1, curvature.shape[-1]), record.filtered[1]
+        # In place, since a long run's fresh pages cost more than its arithmetic.
+        mean = means[slot] + (rows @ gradient).reshape(means.shape[1:])
+        means = jax.lax.dynamic_update_index_in_dim(means, mean, slot, 0)
         cov = cov - jnp.einsum(
             "gkdn,gken->gkde", (rows @ curvature).reshape(record.rows.shape), record.rows.conj()
         )
@@ -66,11 +68,14 @@ def smoothed(records: Record) -> Moments:
         half = adjoint(curvature - product(back, _times(gain, curvature)))
         curvature = half + product(back, record.matrix - _times(gain, half))
         curvature = retreat(record.motion, adjoint(retreat(record.motion, curvature)))
-        return (retreat(record.motion, gradient), (curvature + adjoint(curvature)) / 2), (mean, cov)
+        return (means, retreat(record.motion, gradient), (curvature + adjoint(curvature)) / 2), cov
 
-    (_, blocks, size, _), dtype = records.gain.shape, records.white.dtype
+    (slots, blocks, size, _), dtype = records.gain.shape, records.white.dtype
     start = (jnp.zeros((blocks, size, n), dtype) for n in (records.white.shape[-1], size))
-    return jax.lax.scan(one_slot, tuple(start), records, reverse=True)[1]  # pyright: ignore
+    (means, *_), covariances = jax.lax.scan(
+        one_slot, (records.filtered[0], *start), (jnp.arange(slots), records), reverse=True
+    )
+    return means, covariances
 
 
 def _times(left: Inexact[Array, "G r n"], right: Inexact[Array, "G n c"]) -> Array:

@@ -6,6 +6,7 @@ from links import draw, sharp_system
 from systems import random_system
 
 from pilottrack import inference, models
+from pilottrack.inference.learning import overconfidence as surprise_test
 from pilottrack.inference.learning.misfit import misfit, overconfidence
 from pilottrack.inference.running.driver import prepare
 
@@ -89,6 +90,32 @@ def test_errors_that_outgrow_the_reported_ones_late_in_the_record_are_noticed(to
     assert not misfit(job)
     (symptom,) = overconfidence(job)
     assert 1.4 <= float(symptom.split()[4]) <= 2.2
+
+
+LAGGED = models.jakes_system(
+    devices=2,
+    antennas=4,
+    speed=[3.0, 10.0],
+    carrier=3.5e9,
+    slot_length=1e-3,
+    lags=2,
+    correlation=models.exponential_correlation(4, 0.7),
+    noise=0.1,
+    activity=0.5,
+)
+
+
+@pytest.mark.parametrize("system", [SYSTEM, LAGGED])
+def test_the_compiled_surprises_equal_those_of_the_search(system, monkeypatch):
+    data = models.simulate(system, 450)
+    data["y"][::7] = np.nan
+    job = prepare(data, "jc-kf")
+    with monkeypatch.context() as patch:
+        patch.delattr(surprise_test.Search, "step")
+        fast = surprise_test.surprises(job)
+    monkeypatch.setattr(surprise_test, "_WORTH_COMPILING", 450)
+    assert len(fast) == 3
+    np.testing.assert_allclose(fast, surprise_test.surprises(job), rtol=1e-7)
 
 
 def test_a_tracker_that_adapts_is_not_warned(recwarn):

@@ -141,7 +141,7 @@ class ModeFilters:
             np.multiply(-gain[piece, :, :, None, None], cross[piece, None, None].conj(), cov[piece])
             cov[piece] += beliefs.cov[parents[piece]]
         excess = np.abs(residual[0]) ** 2 / S[0] - 1 + used[0]
-        return Beliefs(mean, cov), _surprise(excess, S[0], noise[0])
+        return Beliefs(mean, cov), Surprise(*weigh_modes(excess, S[0], S[0] - noise[0]))
 
     def covariances(self, beliefs: Beliefs) -> Float[np.ndarray, "N K G"]:
         return np.einsum("nkkg->nkg", beliefs.cov[:, 0, :, 0]).real
@@ -193,16 +193,17 @@ class ModeForecast:
         return _quadratic(self._cov, gains) + self._noise
 
 
-def _surprise(
-    excess: Float[np.ndarray, " M"], S: Float[np.ndarray, " G"], noise: Float[np.ndarray, " G"]
-) -> Surprise:
-    """Modes count by the error that they hold. The sum's variance is about its information."""
-    weights = np.broadcast_to(S - noise, excess.shape)
-    if not weights.any():
-        return Surprise(0.0, 0.0)
-    weights, shares = weights / weights.max(), weights / S
-    weights = weights * (weights @ shares) / (weights @ weights)
-    return Surprise(weights @ excess, weights @ shares)
+def weigh_modes(
+    excess: Float[np.ndarray, "*T M"],
+    S: Float[np.ndarray, "*T #M"],
+    errors: Float[np.ndarray, "*T #M"],
+) -> tuple[Float[np.ndarray, "*T"], Float[np.ndarray, "*T"]]:
+    """Modes count by the `errors` in their variance S. The sum's is about its information."""
+    errors = np.broadcast_to(errors, excess.shape)
+    weights = errors / np.maximum(errors.max(axis=-1, keepdims=True), np.finfo(float).tiny)
+    information = np.vecdot(weights, errors / S)
+    scale = information / np.maximum(np.vecdot(weights, weights), 1)
+    return scale * np.vecdot(weights, excess), scale * information
 
 
 def _pieces(count: int, entries: int) -> list[slice]:
