@@ -9,7 +9,7 @@ import typer
 
 from . import files, options
 from .output import console, print_json, print_table, progress_bar
-from .trackers import resolve_entry
+from .trackers import resolve_entrants
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +21,7 @@ Trackers = Annotated[
     typer.Option(
         "--trackers",
         "--tracker",
-        help="Such as auto, 'mht(hypotheses=8)' or file.py:name.",
+        help="Such as auto, 'mht(hypotheses=8)' or Label=file.py:name.",
         show_default="auto,lmmse, and jc-kf if the data hold q",
     ),
 ]
@@ -46,7 +46,8 @@ Output = Annotated[
 _CAPTIONS = {
     "error_db": "Squared error over the channels' power, with 95% bands over the runs.",
     "difference": "Each error minus the baseline's, with its paired 95% interval.",
-    "detection": "Missed senders against false alarms as the threshold moves, with 95% bands.",
+    "detection": "Missed senders against false alarms as the threshold moves, with 95% bands. "
+    "Devices that tie, as under hard decisions, are declared by lot.",
 }
 
 
@@ -91,7 +92,6 @@ def compare(
         reading_notes,
     )
     from ..validation.reports.tables import numbers_of
-    from ..validation.sweeps.settings import make_settings
 
     if output is not None:
         require_writable(output / "report.html")
@@ -107,7 +107,7 @@ def compare(
     if needs:
         told = "q" in data and not data["q"].isnull().any()
         named = trackers or ["auto", "lmmse", *["jc-kf"] * told]
-        entries = make_settings({"trackers": [resolve_entry(x) for x in named]}).trackers
+        entries = resolve_entrants(list(named))
         sizes = {"devices": devices, "antennas": antennas}
         flags: dict[str, Any] = {"rho": rho, "activity": activity, "noise": noise, **sizes}
         flags |= {"persistence": persistence, "phase_noise": phase_noise}

@@ -42,9 +42,12 @@ Width = Annotated[
         show_default="a PDF or SVG takes an IEEE column, or the page for several panels",
     ),
 ]
+Title = Annotated[str | None, typer.Option(help="For one panel: its title. '' leaves it out.")]
 Run = Annotated[int, typer.Option(help="Which run, counted from 0.")]
 Device = Annotated[int | None, typer.Option(help="Show this device's error alone.")]
-Against = Annotated[str | None, typer.Option(metavar="AXIS", help="A sweep's horizontal axis.")]
+Against = Annotated[
+    str | None, typer.Option(metavar="AXIS", help="A sweep's setting, or a tracker's option.")
+]
 At = Annotated[
     list[str] | None,
     typer.Option(metavar="AXIS=VALUE", help="Fix another axis of a sweep. Repeat for more."),
@@ -60,6 +63,7 @@ def plot(
     output: Output = None,
     show: Show = None,
     width: Width = None,
+    title: Title = None,
     run: Run = 0,
     device: Device = None,
     against: Against = None,
@@ -76,6 +80,7 @@ def plot(
     from .. import validation
     from ..models import InputError
     from ..models.files.atomic import require_writable
+    from ..validation.reports.plotting import literal
     from ..validation.reports.printing import FIGURE_FORMATS, usual_width
     from ..validation.reports.sweep_plots import picked
     from ..validation.reports.tables import TABLE_FORMATS
@@ -88,6 +93,8 @@ def plot(
             raise InputError(f"Cannot tell a format from {target}. End it in {', '.join(formats)}.")
         if target.resolve() in [path.resolve() for path in paths]:
             raise InputError(f"Writing {target} would replace a file in use. Choose another name.")
+    if width and all(x.suffix.lower() in TABLE_FORMATS for x in output):
+        raise InputError("A table has no --width. To narrow it, choose its columns with --show.")
     fixed = {axis: value for axis, _, value in (item.partition("=") for item in at or ())}
     show = show and show.lower().replace("-", "_")
     with ExitStack() as stack:
@@ -104,6 +111,8 @@ def plot(
         for target in output:
             if target.suffix.lower() in FIGURE_FORMATS:
                 figure = validation.plot(*sources, show=show, **chosen)
+                if title is not None:
+                    figure.axes[0].set_title(literal(title), fontsize="medium")
                 validation.save_figure(
                     figure, target, width or usual_width(figure, target), seed=seed
                 )

@@ -9,7 +9,7 @@ import typer
 
 from . import options
 from .output import console, print_json, print_table, progress_bar
-from .trackers import resolve_entry
+from .trackers import resolve_entrants
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,12 +52,15 @@ Delay = Annotated[list[str] | None, _values("Slots from a pilot to the beam that
 Trackers = Annotated[
     list[str] | None,
     _values(
-        "Such as gnn, 'mht(hypotheses=8)' or module:name.", "jc-kf,auto", "--trackers", "--tracker"
+        "Such as gnn, 'mht(hypotheses=2:2:8)' or Label=file.py:name.",
+        "jc-kf,auto",
+        "--trackers",
+        "--tracker",
     ),
 ]
 Measures = Annotated[
     list[str] | None,
-    _values("Any of error, detection, rate and price.", "error; in cells, detection too"),
+    _values("Any of error, detection, rate and price.", "error; with --pilot-length, detection"),
 ]
 Beams = Annotated[list[str] | None, _values("For rates: any of mrt, robust and rzf.", "mrt")]
 Seed = Annotated[
@@ -108,9 +111,7 @@ def sweep(
     from ..validation.sweeps.settings import listed, read_toml
 
     named = trackers or (read_toml(file).get("trackers") if file else None)
-    entries = named and [
-        resolve_entry(x) if ":" in str(x) else x for x in listed("trackers", named)
-    ]
+    entries = named and resolve_entrants(listed("trackers", named))
     grid = {
         "devices": devices,
         "antennas": antennas,
@@ -144,6 +145,9 @@ def sweep(
         print_json({**result.attrs, "output": output, "results": table.to_dict("records")})
     else:
         _print_rows(table)
+        if "tracker" in result.dims:
+            last = result.attrs["slots"]
+            console().print(f"Trackers are scored on slots {last // 2 + 1} to {last}.")
         if "nmse" in result:
             console().print("nmse is the error over jc-kf's; error_db is over the channels' power.")
         counts = "{cells} cells, {reused} reused, {failed} failed".format(**result.attrs)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..inference.registry import TrackerLike
+    from ..validation.sweeps.entrants import Entrants
 
 
 def resolve_entry(text: str) -> tuple[TrackerLike, dict[str, Any]]:
@@ -23,6 +24,13 @@ def resolve_entry(text: str) -> tuple[TrackerLike, dict[str, Any]]:
     if isinstance(tracker, str):
         check_options(tracker, options)
     return tracker, options
+
+
+def resolve_entrants(texts: list[Any]) -> Entrants:
+    """Trackers by label, each written as in `Label=file.py:name(option=0:0.1:1)`."""
+    from ..validation.sweeps.entrants import entrants
+
+    return entrants((("", text) for text in texts), resolve_tracker)
 
 
 def resolve_tracker(text: str) -> TrackerLike:

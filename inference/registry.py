@@ -170,7 +170,10 @@ def parse_options(texts: Iterable[str]) -> dict[str, Any]:
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals):
-            raise InputError(f"{text!r} is not an option. Write name=value, as in hypotheses=8.")
+            raise InputError(
+                f"{text!r} is not an option. Write name=value, as in hypotheses=8. For several "
+                "values, sweep and compare take a range, as in hypotheses=2:2:8."
+            )
         try:
             parsed = json.loads(value.lower() if value in ("True", "False") else value)
         except ValueError:
@@ -198,14 +201,41 @@ def users_errors(name: str) -> Iterator[None]:
         # The first two frames are this one and our call.
         frames = traceback.extract_tb(error.__traceback__)[2:]
         where = f" at {Path(frames[0].filename).name}:{frames[0].lineno}" if frames else ""
+        cure = "".join(
+            f' It reads observation.{x}, which is None unless the Tracker has needs=("{x}",).'
+            for x in _read_unasked(error)
+        )
         raise InputError(
-            f"{name} raised {type(error).__name__}{where}: {error}. Mend the tracker. It gets q "
-            "and y_idle only if its `needs` names them."
+            f"{name} raised {type(error).__name__}{where}: {str(error).rstrip('. ')}."
+            + (cure or " Mend the tracker.")
         ) from error
+
+
+def _read_unasked(error: Exception) -> list[str]:
+    """The fields of its observation that the failing code names, and was not given."""
+    return sorted(
+        {
+            field
+            for frame, _ in traceback.walk_tb(error.__traceback__)
+            for value in frame.f_locals.values()
+            if isinstance(value, Observation)
+            for field in ("q", "y_idle")
+            if getattr(value, field) is None and field in frame.f_code.co_names
+        }
+    )
+
+
+def _check_users_options(build: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    parameters = inspect.signature(build).parameters if options else {}
+    if all(x.kind is not x.VAR_KEYWORD for x in parameters.values()):
+        for option in (x for x in options if x not in parameters):
+            cure = suggestion(option, known) if (known := [*parameters][1:]) else "It takes none."
+            raise InputError(f"{tracker_name(build)} has no option {option!r}. {cure}")
 
 
 def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:
     if callable(tracker):
+        _check_users_options(tracker, options)
         with users_errors(tracker_name(tracker)):
             tracker = tracker(system, **options)
     elif options:

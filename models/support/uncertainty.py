@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,16 @@ class Measured(NamedTuple):
         if not 0 <= decimals <= 6:
             return f"{self.value:.2e} ± {self.error:.1e}"
         return f"{self.value:.{decimals}f} ± {self.error:.{decimals}f}"
+
+
+def in_one_column(figures: Sequence[Measured]) -> list[str]:
+    """Figures with equal decimals: two digits of the largest error, and one at least of each."""
+    errors = [x.error for x in figures if x.error > 1e-4 * abs(x.value)]
+    if not errors or not 1e-5 <= min(errors) <= max(errors) < 100:
+        return ["" if np.isnan(x.value) else str(x) for x in figures]
+    digits = max(1 - math.floor(math.log10(max(errors))), -math.floor(math.log10(min(errors))))
+    texts = (f"{x:z.{digits}f}" + f" ± {e:.{digits}f}" * bool(e > 0) for x, e in figures)
+    return ["" if text.startswith("nan") else text for text in texts]
 
 
 def mean_over_runs(samples: ArrayLike) -> Measured:

@@ -25,7 +25,6 @@ def test_flags_that_contradict_are_refused(command):
     for line, message in [
         ("simulate -o c.nc --pilot-book qpsk", "--pilot-length"),
         ("simulate -o c.nc --channels h.npy --power-range 3", "--channels"),
-        ("sweep --measures detection", "pilot_length"),
         ("sweep --pilot-length 2 --pilot-book walsh", "Unknown pilot book"),
     ]:
         finished = command(line)

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...models.support.errors import InputError, suggestion
-from ...models.support.uncertainty import Measured
+from ...models.support.uncertainty import Measured, in_one_column
 from ..studies.comparing import PAIRED
 from ..studies.detection import ENDS, RATES, in_words
 from .plotting import ERROR_LABELS, GREY, draw_curve, literal, tracker_style
@@ -41,14 +41,20 @@ def comparison_table(result: xr.Dataset, columns: Sequence[str] | None = None) -
     table = {"tracker": [x["tracker"].item() + " (told q)" * int(x["told_q"]) for x in rows]}
     for name in columns or usual:
         measure, paired, _ = name.partition("_difference")
-        heading = MEASURES[measure][0] + f" minus {result.attrs['baseline']}'s" * bool(paired)
-        if name in result and any(cells := [_cell(row, name) for row in rows]):
+        heading = MEASURES[measure][0]
+        if paired:
+            after_its_measure = list(table)[-1] == heading and "difference" not in table
+            heading = "difference" if after_its_measure else f"difference in {heading}"
+        if name in result and any(cells := _column(rows, name)):
             table[heading] = cells
     return pd.DataFrame(table)
 
 
 def reading_notes(result: xr.Dataset) -> list[str]:
-    notes = ["± is a standard error. Brackets hold a 95% interval, paired for a difference."]
+    notes = [
+        "± is a standard error, and brackets hold a 95% interval. A difference is paired, and is "
+        f"each entrant's figure minus that of {result.attrs['baseline']}."
+    ]
     if result.attrs["stretches"] > 1:
         notes.append(
             "With under five runs, the intervals take stretches of slots as independent. They are "
@@ -68,6 +74,12 @@ def comparison_views(result: xr.Dataset) -> dict[str, Callable[[Axes], object]]:
     return {name: partial(draw, result=result) for name, draw in views.items()}
 
 
+def _column(rows: list[xr.Dataset], name: str) -> list[str]:
+    if f"{name}_error" in rows[0] and name not in (*RATES, *DIFFERENCES):
+        return in_one_column([Measured(x[name].item(), x[f"{name}_error"].item()) for x in rows])
+    return [_cell(row, name) for row in rows]
+
+
 def _cell(row: xr.Dataset, name: str) -> str:
     value = row[name].item()
     if np.isnan(value) or (name in DIFFERENCES and row["tracker"] == row.attrs["baseline"]):
@@ -75,13 +87,12 @@ def _cell(row: xr.Dataset, name: str) -> str:
     if name in RATES:
         return in_words(name, *(row[name + end].item() for end in ENDS))
     if name not in DIFFERENCES:
-        error = row.get(f"{name}_error")
-        return f"{value:.2g}" if error is None else str(Measured(value, error.item()))
+        return f"{value:.2g}"
     low, high = (row[name + end].item() for end in ENDS[1:])
     if not high - low > 1e-9:
         return f"{value:.3g}"
     decimals = max(1 - int(np.floor(np.log10((high - low) / 2))), 0)
-    return "{:.{n}f} ({:.{n}f} to {:.{n}f})".format(value, low, high, n=decimals)
+    return "{:z.{n}f} ({:z.{n}f} to {:z.{n}f})".format(value, low, high, n=decimals)
 
 
 def _draw_errors(axes: Axes, result: xr.Dataset) -> None:
@@ -100,4 +111,4 @@ def _draw_differences(axes: Axes, result: xr.Dataset) -> None:
         axes.errorbar(value[place], place, xerr=(high - value)[place], capsize=3, **style)
     axes.set_yticks(range(len(labels)), map(literal, labels))
     axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.set_xlabel(f"error minus {literal(result.attrs['baseline'])}'s (dB)")
+    axes.set_xlabel("error minus the baseline's (dB)")

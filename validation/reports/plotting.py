@@ -36,8 +36,8 @@ _STYLES = {
     "hard-ls": (ORANGE, "-.", ">"),
     "ml": (PURPLE, "--", "d"),
     "map": (PURPLE, "-", "p"),
-    "pdaf-fast": (RED, "--", "x"),
-    "lmmse": (GREY, "--", "+"),
+    "pdaf-fast": (RED, "-.", "x"),
+    "lmmse": (GREY, ":", "+"),
     "particle": (SKY, "-", "h"),
     "auto": (GREEN, "-", "*"),
     "covariance-ml": (BLUE, "--", "s"),
@@ -50,7 +50,7 @@ _STYLES = {
 # For any other name: Paul Tol's colours, dashes that none of ours has, and hollow markers.
 _SPARE_COLORS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")
 _SPARE_DASHES = ((5, 1, 1, 1, 1, 1), (8, 2), (2, 1), (6, 1, 2, 1))
-_SPARE_MARKERS = "os^Dv<>"
+_SPARE_MARKERS = "osD^p<>"
 
 
 def tracker_style(name: str, beside: Axes | None = None) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def tracker_style(name: str, beside: Axes | None = None) -> dict[str, Any]:
     hollow = [x for x in (beside.lines if beside else ()) if x.get_markerfacecolor() == "white"]
 
     def least_used(choices: Sequence[Any], used: list[Any]) -> Any:
-        first = zlib.crc32(name.encode()) % len(choices)
+        first = zlib.crc32(name.partition("(")[0].encode()) % len(choices)
         return min([*choices[first:], *choices[:first]], key=used.count)
 
     color = least_used(_SPARE_COLORS, [line.get_color() for line in hollow])

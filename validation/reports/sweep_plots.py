@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ...inference.registry import split_options
 from ...models.support.errors import InputError, suggestion
 from ..studies.detection import SUMMARIES
+from ..sweeps.entrants import spelled
 from ..sweeps.settings import in_brief
 from .detection_plots import draw_summary, plot_detection
-from .plotting import ERROR_LABELS, draw_curve
+from .plotting import ERROR_LABELS, draw_curve, literal
 
 AXIS_LABELS = {
     "devices": "devices, K",
@@ -54,8 +56,46 @@ def measures_in(result: xr.Dataset) -> dict[str, xr.DataArray]:
     return {name: result[source] for name, source in sources.items() if source in result}
 
 
+def varied_options(result: xr.Dataset) -> dict[str, list[float]]:
+    """The trackers' options that take several numbers, as their labels tell."""
+    found: dict[str, set[float]] = {}
+    for label in result["tracker"].values.tolist() if "tracker" in result.dims else ():
+        for option, value in _parts(label)[1].items():
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                found.setdefault(option, set()).add(value)
+    return {key: sorted(x) for key, x in found.items() if len(x) > 1 and key not in result.coords}
+
+
+def _parts(label: str) -> tuple[str, dict[str, Any]]:
+    try:
+        return split_options(label)
+    except InputError:  # A label of the user's may hold anything.
+        return label, {}
+
+
+def _along_option(result: xr.Dataset, option: str) -> xr.Dataset:
+    """`result` with an axis for `option`. A tracker that lacks it is the same all along."""
+    values, sources = varied_options(result)[option], {}
+    for label in result["tracker"].values.tolist():
+        name, options = _parts(label)
+        places = [options.pop(option)] if options.get(option) in values else values
+        curve = sources.setdefault(label if places is values else spelled(name, options), {})
+        curve.update(dict.fromkeys(places, label))
+    curves = [
+        result.sel(tracker=list(labels.values()))
+        .rename(tracker=option)
+        .assign_coords({option: list(labels)})
+        .reindex({option: values})
+        .drop_vars("failure")
+        for labels in sources.values()
+    ]
+    return xr.concat(curves, "tracker", data_vars="all").assign_coords(tracker=list(sources))
+
+
 def longest_axis(result: xr.Dataset) -> str:
-    return max((x for x in AXIS_LABELS if x in result.dims), key=lambda x: result.sizes[x])
+    """Where no setting varies, it is an option of the trackers that does."""
+    longest = max((x for x in AXIS_LABELS if x in result.dims), key=lambda x: result.sizes[x])
+    return longest if result.sizes[longest] > 1 else next(iter(varied_options(result)), longest)
 
 
 def fixed_axes(result: xr.Dataset, measure: str, across: str) -> list[str]:
@@ -70,17 +110,18 @@ def picked(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
         if (axis := key.replace("-", "_")) not in result.dims:
             raise InputError(f"There is no axis {key!r}. {suggestion(axis, map(str, result.dims))}")
         values = result[axis].values.tolist()
-        spelled = list(map(in_brief, values))
-        if wanted not in values and wanted not in spelled:
-            raise InputError(f"{axis} is never {wanted}. Choose from: {', '.join(spelled)}.")
-        result = result.isel({axis: [(values if wanted in values else spelled).index(wanted)]})
+        words = list(map(in_brief, values))
+        if wanted not in values and wanted not in words:
+            raise InputError(f"{axis} is never {wanted}. Choose from: {', '.join(words)}.")
+        result = result.isel({axis: [(values if wanted in values else words).index(wanted)]})
     return result
 
 
 def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None = None) -> None:
     """A curve for each tracker. Every axis but `across` must have one value."""
     across = longest_axis(result) if across is None else across.replace("-", "_")
-    if across not in (known := [x for x in AXIS_LABELS if x in result.dims]):
+    options = varied_options(result)
+    if across not in (known := [*(x for x in AXIS_LABELS if x in result.dims), *options]):
         raise InputError(f"The sweep has no axis {across!r}. {suggestion(across, known)}")
     others = fixed_axes(result, measure, across)
     for axis in (axis for axis in others if result.sizes[axis] > 1):
@@ -91,9 +132,14 @@ def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None 
     part = result.isel(dict.fromkeys(others, 0))
     if measure == "misses":
         plot_detection(part, axes)
-    else:
+    elif across not in options:
         _draw_along(axes, part, measure, across)
+    elif measure == "price":
+        _draw_along(axes, part.expand_dims({across: options[across]}), measure, across)
+    else:
+        _draw_along(axes, _along_option(part, across), measure, across)
     letters = {"devices": "K", "antennas": "M", "snr_db": "SNR", "pilot_length": "L"}
+    letters["rho"] = "\N{GREEK SMALL LETTER RHO}"
     fixed = [f"{letters.get(axis, axis)} = {in_brief(part[axis].item())}" for axis in others]
     lines = (", ".join(fixed[first : first + 4]) for first in range(0, len(fixed), 4))
     axes.set_title("\n".join(lines), fontsize="medium")
@@ -108,7 +154,9 @@ def _draw_along(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None
         value = value.where(np.isfinite(value))
         draw_curve(axes, label, x, value, error)
         # A point without a neighbour has no band.
-        axes.errorbar(x, value, 1.96 * error, fmt="none", ecolor=axes.lines[-1].get_color())
+        there = np.pad(np.isfinite(value.values), 1)
+        alone, color = there[1:-1] & ~there[:-2] & ~there[2:], axes.lines[-1].get_color()
+        axes.errorbar(x[alone], value[alone], 1.96 * error[alone], fmt="none", ecolor=color)
     if measure in SUMMARIES:
         draw_summary(axes, part, measure, x)
     if measure == "price":
@@ -117,8 +165,8 @@ def _draw_along(axes: Axes, part: xr.Dataset, measure: str, across: str) -> None
         axes.set_xscale("log")
         axes.minorticks_off()
     if len(x) <= 10:
-        axes.set_xticks(x, [f"{value:g}" for value in x])
-    axes.set(xlabel=AXIS_LABELS[across], ylabel=_MEASURE_LABELS[measure])
+        axes.set_xticks(x, [f"{value:g}".replace("-", "\N{MINUS SIGN}") for value in x])
+    axes.set(xlabel=AXIS_LABELS.get(across, literal(across)), ylabel=_MEASURE_LABELS[measure])
 
 
 def _curves(part: xr.Dataset, measure: str) -> Iterator[tuple[str, Any, Any]]:

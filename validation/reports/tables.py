@@ -12,9 +12,9 @@ import xarray as xr
 from ...models.files.atomic import atomic_path
 from ...models.files.origin import origin_in_words
 from ...models.support.errors import InputError, suggestion
-from ...models.support.uncertainty import Measured
+from ...models.support.uncertainty import Measured, in_one_column
 from ..sweeps.settings import in_brief
-from .comparison import comparison_table
+from .comparison import comparison_table, reading_notes
 from .pages import write_csv
 
 TABLE_FORMATS = (".tex", ".md", ".csv")
@@ -45,8 +45,9 @@ def save_table(
     Args:
         result: a study gives its means over the second half of the slots.
         path: its extension picks the format.
-        show: one measure of a study or a sweep, such as "error_db". A sweep then has a column for
-            each tracker. For a comparison, it lists the columns, as in "error_db,rate_difference".
+        show: one measure of a study or a sweep, such as "error_db". That is a sweep's default, and
+            each tracker has a column. For a comparison, it lists the columns, as in
+            "error_db,rate_difference".
     """
     if (suffix := Path(path).suffix.lower()) not in TABLE_FORMATS:
         raise InputError(f"Cannot tell a format from {path}. End it in .tex, .md or .csv.")
@@ -59,7 +60,12 @@ def save_table(
         write_csv(path, table)
         return
     made = origin_in_words(result.attrs.get("seed"))
-    text = _latex(table, made) if suffix == ".tex" else _markdown(table, made)
+    notes = [made]
+    if isinstance(result, xr.Dataset) and "baseline" in result.attrs:
+        notes.append("For the caption: " + " ".join(reading_notes(result)[0].split()))
+    elif isinstance(result, xr.Dataset) and "error_db_error" in result and "failure" in result:
+        notes.append(f"For the caption: {_HEADINGS[show or 'error_db']}, ± one standard error.")
+    text = _latex(table, notes) if suffix == ".tex" else _markdown(table, " ".join(notes))
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
@@ -79,19 +85,20 @@ def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
         raise InputError("Only a study, a sweep or a comparison makes a table. Ask for a figure.")
     if show is not None and show not in known:
         raise InputError(f"There is no {show!r} to tabulate. {suggestion(show, known)}")
+    show = show or (None if prefix or "error_db" not in known else "error_db")
     rows: dict[tuple[tuple[str, str], ...], dict[str, str]] = {}
     for name in [show] if show else known:
         value, error = (result[f"{prefix}{name}{end}"] for end in ("", "_error"))
         axes = [str(x) for x in value.dims if x == "tracker" or value.sizes[x] > 1]
         frame = xr.Dataset({"value": value, "error": error}).to_dataframe(value.dims).reset_index()
-        for record in frame.to_dict("records"):
+        texts = in_one_column(list(map(Measured, frame["value"], frame["error"])))
+        for record, text in zip(frame.to_dict("records"), texts, strict=True):
             place = {x: in_brief(record[x]) for x in axes}
             column = f"{place.pop('beam', '')} {_HEADINGS[name]}".strip()
             if show and not prefix and "tracker" in place:
                 column = place.pop("tracker") + f", {column}" * (value.sizes.get("beam", 1) > 1)
             key = tuple((_HEADINGS.get(axis, axis), x) for axis, x in place.items())
-            said = Measured(record["value"], record["error"])
-            rows.setdefault(key, {})[column] = "" if pd.isna(said.value) else str(said)
+            rows.setdefault(key, {})[column] = text
     return pd.DataFrame([dict(key) | cells for key, cells in rows.items()]).fillna("")
 
 
@@ -103,14 +110,15 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     ]
 
 
-def _latex(table: pd.DataFrame, made: str) -> str:
+def _latex(table: pd.DataFrame, notes: list[str]) -> str:
     def escaped(cell: str) -> str:
         text = cell.translate(str.maketrans(_LATEX))
         return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", text)
 
     head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in _cells(table))
     start = rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}"
-    lines = [f"% {made}", r"% Needs \usepackage{booktabs}.", start, r"\toprule", head, r"\midrule"]
+    notes = [*notes, r"Needs \usepackage{booktabs}. In two columns, a wide one needs table*."]
+    lines = [*(f"% {note}" for note in notes), start, r"\toprule", head, r"\midrule"]
     return "\n".join([*lines, *body, r"\bottomrule", r"\end{tabular}", ""])
 
 

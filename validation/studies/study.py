@@ -16,7 +16,7 @@ from ...inference.running.driver import run
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import Arrays, warn_of_collapse
 from ...models import InputError, System
-from ...models.dataset import read
+from ...models.dataset import pilots_name, read
 from ...models.model import Generative
 from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
@@ -51,6 +51,7 @@ def study(
     model: Generative | None = None,
     channels: ArrayLike | None = None,
     q: ArrayLike | None = None,
+    detection: bool = False,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Score trackers on the runs of `simulate(system, slots, runs, seed)`, a few runs at a time.
@@ -74,6 +75,7 @@ def study(
         model: a NumPyro function of your own to simulate from. The trackers assume `system`.
         channels: true channels to lay pilots over, as in `simulate`.
         q: a schedule (T, K) for all runs, or (R, T, K) with one for each.
+        detection: measure it on a shared pilot too, as it always is in a cell.
         progress: called with the work done and the work in all.
 
     Returns:
@@ -118,7 +120,7 @@ def study(
                 scores.append(batch.score(jobs[label], tell, collapses[label]))
             else:
                 scores.append(batch.score_truth(delay))
-            if system.pilots is not None:
+            if detection or system.pilots is not None:
                 blind = label in jobs and "q" not in jobs[label].tracker.needs
                 batch.count(tallies.setdefault(label, Tally(runs, slots - slots // 2)), blind)
             done += data.sizes["run"] * slots
@@ -150,6 +152,7 @@ class _Batch:
         self.h, self.h0, self.beamformers = read(data, "h"), read(data, "h0"), beamformers
         self.mean, self.reference_scores = np.empty_like(self.h), self._blank()
         self.gaussian, self.q = gaussian, read(data, "q")
+        self.data = data
         # For each device, the score of activity and the squared error of the last one scored.
         self.by_device = np.empty((2, *self.q.shape))
         job = prepare(data, _REFERENCE, covariance=covariance, genie=gaussian)
@@ -174,7 +177,9 @@ class _Batch:
         late = slice(self.q.shape[1] // 2, None)
         (score, error), h = self.by_device[:, :, late], self.h[:, late]
         ranks = blind and not np.isnan(score).any()
-        tally.add(score if ranks else None, self.q[:, late], error=error, energy=energy(h))
+        received = read(self.data, pilots_name(self.data), {"slot": late})
+        observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
+        tally.add(score if ranks else None, self.q[:, late], observed, error, energy(h))
 
     def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
         """Threads fill cells of their own, so their timing changes no sum."""

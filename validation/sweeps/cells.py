@@ -64,10 +64,16 @@ def cells_of(settings: Settings) -> list[Cell]:
     jobs += [(None, None, "")] * ("price" in settings.measures)
     cells = []
     for point, (label, entry, code) in itertools.product(settings.points(), jobs):
-        identity = digest([point, "price" if label is None else [label, "", settings.beams]])
+        asked = [label, "detection" * _asks_for_detection(settings), settings.beams]
+        identity = digest([point, "price" if label is None else asked])
         name = f"K{point['devices']}-M{point['antennas']}-{identity}"
         cells.append(Cell(point, label, entry, name, code))
     return cells
+
+
+def _asks_for_detection(settings: Settings) -> bool:
+    """On a shared pilot, a study measures detection only on request."""
+    return "detection" in settings.measures and "pilot_length" not in settings.grid
 
 
 def require_room(cell: Cell, settings: Settings) -> None:
@@ -144,6 +150,7 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
         beams=settings.beams,
         channels=settings.base.channels(cell.point, settings.slots),
         delay=cell.point.get("delay", 0),
+        detection=_asks_for_detection(settings),
         progress=progress,
     ).isel(tracker=0, drop=True)
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]

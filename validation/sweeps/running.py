@@ -51,7 +51,8 @@ def sweep(
             "detection", "rate", "price") and `beams`; and one
             `slots`, `runs`, `seed` and `complex`. A tracker is a name, a name with options such
             as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
-            dict from labels, as in `study`. `snr_db` may replace `noise`. "-10:5:30" is a range.
+            dict from labels, as in `study`. `snr_db` may replace `noise`. "-10:5:30" is a range,
+            also as an option's value.
             `model` is a system or its file, in place of the paper's. `channels` is an array or
             a file of true channels to lay pilots over.
 
@@ -61,7 +62,7 @@ def sweep(
         slot.
         `X_error` is the standard error of X. A cell that fails draws a warning and is NaN, with
         the cause in `failure` or `price_failure`. The attributes count the `cells`, and those
-        `reused` and `failed`. With `pilot_length`, it also holds what `detection` gives.
+        `reused` and `failed`. The measure "detection" adds what `detection` gives.
     """
     plan = make_settings({} if file is None else read_toml(file), settings)
     shared, cells = shared_settings(plan), cells_of(plan)

@@ -13,21 +13,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ...inference.registry import (
-    TRACKERS,
-    TrackerLike,
-    check_options,
-    split_options,
-    tracker_name,
-)
 from ...models import InputError, System, cell_system
 from ...models.physical.books import BOOKS
 from ...models.support.errors import require_count, suggestion
 from ...models.system import OPTIONAL
 from ..studies.beams import BEAMS
-from ..studies.rates import PERFECT
 from ..studies.study import split_entry
 from .bases import Base, base_of
+from .entrants import Entrants, entrants
 from .ranges import expanded
 
 PAPER_AXES = ("devices", "antennas", "rho", "activity", "noise")
@@ -79,7 +72,7 @@ class Settings:
     """A sweep. `grid` lacks the activity where that follows the number of devices."""
 
     grid: dict[str, list[Any]]
-    trackers: dict[str, tuple[TrackerLike, dict[str, Any]]]
+    trackers: Entrants
     measures: list[str]
     beams: list[str]
     slots: int
@@ -119,8 +112,6 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
     measures = _chosen(
         "measure", usual if given["measures"] is None else given["measures"], MEASURES
     )
-    if "detection" in measures and "pilot_length" not in grid:
-        raise InputError("Detection is measured in cells. Give pilot_length; 1 is a shared pilot.")
     beams = _chosen("beam", "mrt" if given["beams"] is None else given["beams"], BEAMS)
     if given["beams"] is not None and "rate" not in measures:
         measures.append("rate")
@@ -239,26 +230,9 @@ def _chosen(kind: str, value: Any, known: tuple[str, ...]) -> list[str]:
     return [word for word in known if word in words]
 
 
-def _trackers(value: Any) -> dict[str, tuple[TrackerLike, dict[str, Any]]]:
-    """Each tracker with its options, by label. Options are written as in mht(hypotheses=8)."""
-    trackers: dict[str, tuple[TrackerLike, dict[str, Any]]] = {}
+def _trackers(value: Any) -> Entrants:
     if isinstance(value, Mapping):
-        entries = [(str(label), entry) for label, entry in value.items()]
-    else:
-        # A tracker that is built, or paired with its options, is a tuple too.
-        single = hasattr(value, "step") or split_entry(value)[0] is not value
-        entries = [("", entry) for entry in ([value] if single else listed("trackers", value))]
-    for given, entry in listed("trackers", entries):
-        tracker, options = split_entry(entry)
-        if not (callable(tracker) or isinstance(tracker, tuple) or hasattr(tracker, "step")):
-            name, inline = split_options(str(tracker))
-            tracker, options, known = name.lower(), inline | options, (*TRACKERS, PERFECT)
-            if tracker not in known:
-                raise InputError(f"Unknown tracker {tracker!r}. {suggestion(tracker, known)}")
-            check_options(tracker, options)
-        spelled = ", ".join(f"{key}={x}" for key, x in sorted(options.items()))
-        label = given or tracker_name(tracker) + f"({spelled})" * bool(options)
-        found = (tracker, options)
-        if trackers.setdefault(label, found) != found:
-            raise InputError(f"Two trackers are called {label!r}. Give a dict from labels.")
-    return trackers
+        return entrants(listed("trackers", [(str(label), x) for label, x in value.items()]))
+    # A tracker that is built, or paired with its options, is a tuple too.
+    single = hasattr(value, "step") or split_entry(value)[0] is not value
+    return entrants(("", x) for x in ([value] if single else listed("trackers", value)))
