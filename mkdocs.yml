@@ -11,6 +11,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [site.css]
+
 validation:
   links: {absolute_links: warn, anchors: warn, unrecognized_links: warn}
 

@@ -35,9 +35,6 @@ def main() -> None:
         value, error = in_decibels(Measured(*mse))
         plotting.draw_curve(axes, name, SNRS, value, error)
         axes.lines[-1].set_label(label)
-        if name == "gnn":  # Its usual green is auto's too.
-            axes.lines[-1].set_color(plotting.RED)
-            axes.collections[-1].set_color(plotting.RED)
         print(name, *(Measured(*pair) for pair in zip(value, error, strict=True)), sep=" | ")
     axes.set(xlabel="SNR (dB)", ylabel=plotting.ERROR_LABELS["error_db"])
     axes.set_title(f"{DEVICES} devices on one pilot, {ANTENNAS} antennas", fontsize="medium")

@@ -31,7 +31,8 @@ Show = Annotated[
     typer.Option(
         metavar="NAME",
         help="One panel: activity, error, lost or pilots of a run; angle or doppler of a model; "
-        "error_db, nmse, rate, price, difference or detection of a result.",
+        "error_db, nmse, rate, price, difference, detection, equal_error, top_k_misses or "
+        "senders_nmse_db of a result. Of a comparison's table, its columns.",
     ),
 ]
 Width = Annotated[
@@ -108,7 +109,8 @@ def plot(
         ]
         seed = next((x.attrs["seed"] for x in sources if "seed" in x.attrs), None)
         chosen = {"run": run, "device": device, "against": against, "at": fixed, "array": array}
-        for target in output:
+        # Tables come first: they take fewer views, and a refusal should leave no file.
+        for target in sorted(output, key=lambda x: x.suffix.lower() in FIGURE_FORMATS):
             if target.suffix.lower() in FIGURE_FORMATS:
                 figure = validation.plot(*sources, show=show, **chosen)
                 if title is not None:

@@ -205,6 +205,8 @@ def users_errors(name: str) -> Iterator[None]:
             f' It reads observation.{x}, which is None unless the Tracker has needs=("{x}",).'
             for x in _read_unasked(error)
         )
+        if isinstance(error, AttributeError) and isinstance(error.obj, Observation):
+            cure = " What was received is observation.y, which in a cell is the (M, L) block."
         raise InputError(
             f"{name} raised {type(error).__name__}{where}: {str(error).rstrip('. ')}."
             + (cure or " Mend the tracker.")

@@ -23,6 +23,9 @@ def peeks(system):
 
 def breaks(system):
     return (lambda h0: h0), (lambda h, observation: (h, h @ h))
+
+def guesses(system):
+    return (lambda h0: h0), (lambda h, observation: (h, observation.block))
 """
 
 
@@ -54,6 +57,8 @@ def test_detection_on_a_shared_pilot_is_that_of_the_same_runs(command):
     swept = models.load("out/sweep.nc")
     for name in ("equal_error", "senders_nmse_db"):
         assert swept[name].item() == pytest.approx(direct[name].item())
+    assert command("plot out --show senders_nmse_db -o a.md").status == 0
+    assert f"| {direct.senders_nmse_db.item():.2f} (" in Path("a.md").read_text(encoding="utf-8")
 
 
 def test_a_comparison_takes_labels_and_says_what_its_table_means(command):
@@ -68,6 +73,7 @@ def test_a_comparison_takes_labels_and_says_what_its_table_means(command):
     ("tracker", "said", "not_said"),
     [
         ("peeks", 'needs=("q",)', "y_idle"),
+        ("guesses", "observation.y", "needs"),
         ("breaks", "mine.py:14", "needs"),
         ("shrink(gian=1)", "Did you mean 'gain'", "needs"),
     ],

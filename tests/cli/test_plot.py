@@ -42,7 +42,7 @@ def test_studies_and_sweeps_give_figures_and_tables(command):
     models.save(swept, "grid/sweep.nc")
     assert "--at rho=0.5" in command("plot grid").err
     assert command("plot grid --at rho=0.9 --show nmse -o a.pdf -o a.tex").status == 0
-    assert "noise & jc-kf" in Path("a.tex").read_text(encoding="utf-8")
+    assert "noise variance & jc-kf" in Path("a.tex").read_text(encoding="utf-8")
 
 
 def test_the_price_is_drawn_from_its_files(command):

@@ -51,6 +51,7 @@ def test_no_error_gives_the_upper_limit_and_not_zero():
     axes = validation.plot_detection(found.expand_dims("tracker")).axes[0]
     assert axes.get_xscale() == axes.get_yscale() == "log"
     assert "upper limit" in axes.get_legend().get_texts()[-1].get_text()
+    assert np.isnan(axes.lines[0].get_ydata()[found["misses_low"] == 0]).all()
 
 
 def test_the_largest_are_declared_ties_go_by_lot_and_gaps_do_not_count():

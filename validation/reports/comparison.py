@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from ...models.support.errors import InputError, suggestion
 from ...models.support.uncertainty import Measured, in_one_column
 from ..studies.comparing import PAIRED
-from ..studies.detection import ENDS, RATES, in_words
+from ..studies.detection import ENDS, SUMMARIES, in_words
 from .plotting import ERROR_LABELS, GREY, draw_curve, literal, tracker_style
 
 # Each measure's heading, and what it means.
@@ -23,12 +23,15 @@ MEASURES = {
     "overconfidence": ("true / reported", "Squared error over the reported one. Honest is 1."),
     "activity_errors": ("wrong decisions", "The share of q_prob on the wrong side of one half."),
     "equal_error": ("equal-error rate", "The rate at which misses equal false alarms."),
+    "senders_nmse_db": ("senders' error (dB)", "The error of the devices that sent, alone."),
     "rate": ("rate (bit/s/Hz)", "A device's downlink rate, with beams from the estimates."),
     "log_lik": ("log-likelihood", "Of a slot's pilot given the past, as the tracker sees it."),
     "seconds": ("seconds a run", "One timing here. It includes compiling only if over 20 s."),
 }
 DIFFERENCES = tuple(f"{name}_difference" for name in PAIRED)
 _FOR_A_PAPER = ("error_db", "error_db_difference", "equal_error", "rate", "seconds")
+# A cell's error_db is mostly that of its silent devices.
+_OF_A_CELL = ("equal_error", "senders_nmse_db", "error_db", "seconds")
 
 
 def comparison_table(result: xr.Dataset, columns: Sequence[str] | None = None) -> pd.DataFrame:
@@ -36,15 +39,16 @@ def comparison_table(result: xr.Dataset, columns: Sequence[str] | None = None) -
     for name in columns or ():
         if name not in (known := [*MEASURES, *DIFFERENCES]):
             raise InputError(f"A comparison has no column {name!r}. {suggestion(name, known)}")
-    usual = _FOR_A_PAPER if "error_db" in result else [*MEASURES, "log_lik_difference"]
+    usual = _OF_A_CELL if result.attrs.get("cell") else _FOR_A_PAPER
+    usual = usual if "error_db" in result else [*MEASURES, "log_lik_difference"]
     rows = [result.sel(tracker=label) for label in result["tracker"].values]
     table = {"tracker": [x["tracker"].item() + " (told q)" * int(x["told_q"]) for x in rows]}
     for name in columns or usual:
         measure, paired, _ = name.partition("_difference")
         heading = MEASURES[measure][0]
         if paired:
-            after_its_measure = list(table)[-1] == heading and "difference" not in table
-            heading = "difference" if after_its_measure else f"difference in {heading}"
+            after_the_error = list(table)[-1] == heading == MEASURES["error_db"][0]
+            heading = "difference (dB)" if after_the_error else f"difference in {heading}"
         if name in result and any(cells := _column(rows, name)):
             table[heading] = cells
     return pd.DataFrame(table)
@@ -75,7 +79,7 @@ def comparison_views(result: xr.Dataset) -> dict[str, Callable[[Axes], object]]:
 
 
 def _column(rows: list[xr.Dataset], name: str) -> list[str]:
-    if f"{name}_error" in rows[0] and name not in (*RATES, *DIFFERENCES):
+    if f"{name}_error" in rows[0] and name not in (*SUMMARIES, *DIFFERENCES):
         return in_one_column([Measured(x[name].item(), x[f"{name}_error"].item()) for x in rows])
     return [_cell(row, name) for row in rows]
 
@@ -84,7 +88,7 @@ def _cell(row: xr.Dataset, name: str) -> str:
     value = row[name].item()
     if np.isnan(value) or (name in DIFFERENCES and row["tracker"] == row.attrs["baseline"]):
         return ""
-    if name in RATES:
+    if name in SUMMARIES:
         return in_words(name, *(row[name + end].item() for end in ENDS))
     if name not in DIFFERENCES:
         return f"{value:.2g}"

@@ -16,7 +16,7 @@ from .plotting import figure_and_axes, literal, tracker_style
 def plot_detection(result: xr.Dataset, ax: Axes | None = None) -> Figure:
     """Each tracker's curve on log axes with its 95% band, from `detection` or a cell's `study`.
 
-    Where no miss was seen, the curve is the upper limit, and has open triangles that point down.
+    Where no miss was seen the curve ends, and open triangles that point down mark the upper limit.
     """
     if not isinstance(result, xr.Dataset) or "misses" not in result:
         raise InputError("There are no misses to plot. Give the result of validation.detection.")
@@ -37,9 +37,10 @@ def draw_summary(axes: Axes, result: xr.Dataset, measure: str, x: Float[np.ndarr
             continue
         style, label = tracker_style(name, axes), literal(name)
         marked, seen = (np.arange(len(x)) + len(axes.lines)) % every == 0, low != 0
-        axes.plot(x, value, label=label, markevery=list(marked & seen), **style)
+        # A limit is no measurement. Joined to one, it would show a rise that is not there.
+        axes.plot(x, np.where(seen, value, np.nan), label=label, markevery=list(marked), **style)
         axes.fill_between(x, low, high, where=seen, color=style["color"], alpha=0.15, linewidth=0)
-        unseen = marked & ~seen
+        unseen = ~seen & (marked | np.append(True, seen[:-1]))
         axes.scatter(x[unseen], value[unseen], marker="v", fc="white", ec=style["color"], zorder=3)
         limits |= unseen.any()
     if limits:

@@ -26,14 +26,14 @@ _STYLES = {
     "bp-kf": (BLUE, "-.", "^"),
     "ergodic": (PURPLE, ":", "D"),
     "optimal": (BLACK, "--", "*"),
-    "gnn": (GREEN, "--", "v"),
+    "gnn": (ORANGE, "--", "v"),
     "mht": (BLUE, "-.", "P"),
     "pdaf": (RED, "-", "X"),
-    "gnn-discard": (GREEN, ":", "v"),
+    "gnn-discard": (ORANGE, ":", "v"),
     "mht-discard": (BLUE, ":", "P"),
     "pdaf-discard": (RED, "-.", "X"),
     "soft-ls": (SKY, ":", "<"),
-    "hard-ls": (ORANGE, "-.", ">"),
+    "hard-ls": (GREEN, "-.", ">"),
     "ml": (PURPLE, "--", "d"),
     "map": (PURPLE, "-", "p"),
     "pdaf-fast": (RED, "-.", "x"),
@@ -47,10 +47,10 @@ _STYLES = {
     "ep": (RED, "-", "o"),
     "perfect": (GREY, "-", "|"),
 }
-# For any other name: Paul Tol's colours, dashes that none of ours has, and hollow markers.
-_SPARE_COLORS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")
+# For any other name: dark colours, dashes that none of ours has, and hollow markers.
+_SPARE_COLORS = ("#882255", "#332288", "#664400", "#44AA99", "#AA4499")
 _SPARE_DASHES = ((5, 1, 1, 1, 1, 1), (8, 2), (2, 1), (6, 1, 2, 1))
-_SPARE_MARKERS = "osD^p<>"
+_SPARE_MARKERS = "osD^phd"
 
 
 def tracker_style(name: str, beside: Axes | None = None) -> dict[str, Any]:

@@ -40,7 +40,7 @@ AXIS_LABELS = {
 _MEASURE_LABELS = {
     **ERROR_LABELS,
     "equal_error": "equal error rate",
-    "top_k_misses": "misses among the K largest",
+    "top_k_misses": "misses among the top-ranked",
     "senders_nmse_db": "senders' error / their power (dB)",
     "misses": "miss rate",
     "rate": "rate of a device (bit/s/Hz)",
@@ -52,7 +52,9 @@ _WIDE = 8
 
 def measures_in(result: xr.Dataset) -> dict[str, xr.DataArray]:
     """What can be drawn, each with a variable that has its axes."""
-    sources = {name: "price_lower" if name == "price" else name for name in _MEASURE_LABELS}
+    # A cell's error_db is mostly that of its silent devices, so detection comes first there.
+    names = ["equal_error"] * ("pilot_length" in result.dims) + list(_MEASURE_LABELS)
+    sources = {name: "price_lower" if name == "price" else name for name in names}
     return {name: result[source] for name, source in sources.items() if source in result}
 
 
@@ -128,6 +130,8 @@ def draw_sweep(axes: Axes, result: xr.Dataset, measure: str, across: str | None 
         raise InputError(
             f"The sweep also varies {axis}. Choose one value, as in "
             f"--at {axis}={result[axis].values[0]} (at= in Python)."
+            + " To draw along it, give --show equal_error."
+            * (measure == "misses")
         )
     part = result.isel(dict.fromkeys(others, 0))
     if measure == "misses":

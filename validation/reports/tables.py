@@ -13,9 +13,11 @@ from ...models.files.atomic import atomic_path
 from ...models.files.origin import origin_in_words
 from ...models.support.errors import InputError, suggestion
 from ...models.support.uncertainty import Measured, in_one_column
+from ..studies.detection import ENDS, SUMMARIES, in_words
 from ..sweeps.settings import in_brief
 from .comparison import comparison_table, reading_notes
 from .pages import write_csv
+from .sweep_plots import AXIS_LABELS, measures_in
 
 TABLE_FORMATS = (".tex", ".md", ".csv")
 _HEADINGS = {
@@ -24,7 +26,9 @@ _HEADINGS = {
     "rate": "rate (bit/s/Hz)",
     "price_lower": "price, at least",
     "price_upper": "price, at most",
-    "snr_db": "SNR (dB)",
+    "equal_error": "equal-error rate",
+    "top_k_misses": "misses among the top-ranked",
+    "senders_nmse_db": "senders' error / power (dB)",
 }
 _LATEX = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
@@ -45,8 +49,8 @@ def save_table(
     Args:
         result: a study gives its means over the second half of the slots.
         path: its extension picks the format.
-        show: one measure of a study or a sweep, such as "error_db". That is a sweep's default, and
-            each tracker has a column. For a comparison, it lists the columns, as in
+        show: one measure of a study or a sweep, such as "error_db". A sweep has one by default, and
+            a column for each tracker. For a comparison, it lists the columns, as in
             "error_db,rate_difference".
     """
     if (suffix := Path(path).suffix.lower()) not in TABLE_FORMATS:
@@ -63,8 +67,9 @@ def save_table(
     notes = [made]
     if isinstance(result, xr.Dataset) and "baseline" in result.attrs:
         notes.append("For the caption: " + " ".join(reading_notes(result)[0].split()))
-    elif isinstance(result, xr.Dataset) and "error_db_error" in result and "failure" in result:
-        notes.append(f"For the caption: {_HEADINGS[show or 'error_db']}, ± one standard error.")
+    elif isinstance(result, xr.Dataset) and (name := show or _usual(result)):
+        spread = "with 95% intervals" if name in SUMMARIES else "± one standard error"
+        notes.append(f"For the caption: {_HEADINGS[name]}, {spread}.")
     text = _latex(table, notes) if suffix == ".tex" else _markdown(table, " ".join(notes))
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8")
@@ -80,26 +85,43 @@ def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
     if "baseline" in result.attrs:
         return comparison_table(result, show.split(",") if show else None)
     prefix = "steady_" * ("steady_mse" in result)
-    known = [name for name in _HEADINGS if f"{prefix}{name}_error" in result]
+    known = _measures(result)
     if not known:
         raise InputError("Only a study, a sweep or a comparison makes a table. Ask for a figure.")
     if show is not None and show not in known:
         raise InputError(f"There is no {show!r} to tabulate. {suggestion(show, known)}")
-    show = show or (None if prefix or "error_db" not in known else "error_db")
+    show = show or _usual(result)
     rows: dict[tuple[tuple[str, str], ...], dict[str, str]] = {}
     for name in [show] if show else known:
-        value, error = (result[f"{prefix}{name}{end}"] for end in ("", "_error"))
+        sources = [name + end for end in ENDS] if name in SUMMARIES else []
+        sources = sources or [f"{prefix}{name}{end}" for end in ("", "_error")]
+        value = result[sources[0]]
         axes = [str(x) for x in value.dims if x == "tracker" or value.sizes[x] > 1]
-        frame = xr.Dataset({"value": value, "error": error}).to_dataframe(value.dims).reset_index()
-        texts = in_one_column(list(map(Measured, frame["value"], frame["error"])))
+        frame = result[sources].to_dataframe(value.dims).reset_index()
+        numbers = frame[sources].to_numpy()
+        if name in SUMMARIES:
+            texts = [in_words(name, *x) for x in numbers]
+        else:
+            texts = in_one_column([Measured(*x) for x in numbers])
         for record, text in zip(frame.to_dict("records"), texts, strict=True):
             place = {x: in_brief(record[x]) for x in axes}
             column = f"{place.pop('beam', '')} {_HEADINGS[name]}".strip()
             if show and not prefix and "tracker" in place:
                 column = place.pop("tracker") + f", {column}" * (value.sizes.get("beam", 1) > 1)
-            key = tuple((_HEADINGS.get(axis, axis), x) for axis, x in place.items())
+            key = tuple((AXIS_LABELS.get(axis, axis), x) for axis, x in place.items())
             rows.setdefault(key, {})[column] = text
     return pd.DataFrame([dict(key) | cells for key, cells in rows.items()]).fillna("")
+
+
+def _measures(result: xr.Dataset) -> list[str]:
+    prefix = "steady_" * ("steady_mse" in result)
+    return [x for x in _HEADINGS if f"{prefix}{x}_error" in result or f"{x}_low" in result]
+
+
+def _usual(result: xr.Dataset) -> str | None:
+    """A sweep's table has the measure of its figure."""
+    drawn = measures_in(result) if "failure" in result else ()
+    return next((name for name in drawn if name in _HEADINGS), None)
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

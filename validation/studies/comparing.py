@@ -103,7 +103,7 @@ def compare(
     ]
     runs = data.sizes.get("run", 1)
     attrs = {"baseline": baseline, "runs": runs, "slots": slots, "skip": skip, "beam": beam}
-    attrs |= {"stretches": _stretches(runs, slots - skip)}
+    attrs |= {"stretches": _stretches(runs, slots - skip), "cell": int("block" in data)}
     attrs |= {"seed": data.attrs["seed"]} if "seed" in data.attrs else {}
     result = xr.concat(rows, "tracker", data_vars="all", join="outer")
     return result.assign_coords(tracker=labels, slot=np.arange(1, slots + 1)).assign_attrs(attrs)

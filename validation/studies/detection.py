@@ -97,7 +97,7 @@ def in_words(name: str, value: float, low: float, high: float) -> str:
         return ""
     if name not in RATES:
         return f"{value:.2f}" + f" ({low:.2f} to {high:.2f})" * bool(np.isfinite(low))
-    return f"under {high:.2g}" if low == 0 else f"{value:.2g} ({low:.2g} to {high:.2g})"
+    return f"under {high:#.2g}" if low == 0 else f"{value:#.2g} ({low:#.2g} to {high:#.2g})"
 
 
 class Tally:
