@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pilottrack import inference, models
+from pilottrack.inference.core import delicacy
 
 SINGULAR = Path(__file__).parent / "fixtures" / "tiny-noise-singular-q.npz"
 
@@ -39,3 +40,14 @@ def test_a_variance_far_under_the_prior_is_exact():
     found = inference.track(models.simulate(system, 1), "jc-kf").h_mse.item()
     exact = 1 / (1 / Fraction(0.3) + 1 / Fraction(1e-20))
     assert found == pytest.approx(float(exact), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("tracker", ["pdaf", "pdaf-fast"])
+def test_the_careful_merge_equals_the_fast_one_where_patterns_are_in_doubt(tracker, monkeypatch):
+    data = models.simulate(models.paper_system(2, 2, complex_valued=True), 5)
+    fast = inference.track(data, tracker)
+    assert abs(fast.q_prob - 0.5).min() < 0.3
+    monkeypatch.setattr(delicacy, "_LARGEST_RATIO", 0)
+    careful = inference.track(data, tracker)
+    for name in ("h_mean", "h_mse", "q_prob"):
+        np.testing.assert_allclose(careful[name], fast[name], rtol=1e-9)
