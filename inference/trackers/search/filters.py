@@ -141,7 +141,8 @@ class ModeFilters:
             np.multiply(-gain[piece, :, :, None, None], cross[piece, None, None].conj(), cov[piece])
             cov[piece] += beliefs.cov[parents[piece]]
         excess = np.abs(residual[0]) ** 2 / S[0] - 1 + used[0]
-        return Beliefs(mean, cov), Surprise(*weigh_modes(excess, S[0], S[0] - noise[0]))
+        surprise = Surprise(*map(float, weigh_modes(excess, S[0], S[0] - noise[0])))
+        return Beliefs(mean, cov), surprise
 
     def covariances(self, beliefs: Beliefs) -> Float[np.ndarray, "N K G"]:
         return np.einsum("nkkg->nkg", beliefs.cov[:, 0, :, 0]).real
