@@ -16,6 +16,7 @@ def channels(command):
     return h
 
 
+@pytest.mark.slow
 def test_a_channel_file_leads_to_a_model_that_tracks_better(command, channels):
     command("simulate --channels h.npy --acquire-at 150 --noise 0.1 -o y.nc --training past.nc")
     fitted = command("fit past.nc --array 2x8 -o model.nc --json").json()
@@ -44,6 +45,7 @@ def test_other_names_orders_and_gaps_give_the_same_fit(command, channels):
     assert theirs.json()["tracking_db"] == pytest.approx(clean["tracking_db"])
 
 
+@pytest.mark.slow
 def test_pilots_alone_give_a_posterior_and_a_usable_model(command):
     data = models.simulate(models.paper_system(2, 8, rho=0.9, noise=0.3), slots=100)
     np.savez("pilots.npz", **{name: data[name].values for name in ("y", "q", "h0")})

@@ -122,7 +122,9 @@ def test_a_sweep_reports_from_inside_a_cell():
         "poa --runs 1000000000",
     ],
 )
-def test_what_cannot_fit_is_refused_before_any_work(command, line):
+def test_what_cannot_fit_is_refused_before_any_work(command, line, monkeypatch):
+    if "--devices" in line:
+        monkeypatch.delattr("pilottrack.validation.references.sizes.space_of")
     finished = command(line)
     assert finished.status == 2
     assert "GB is free" in finished.err

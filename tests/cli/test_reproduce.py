@@ -32,6 +32,7 @@ def planted_cell(experiment, runs, seed, first_run, pdaf=1.5):
     return cell.assign(rate=(1 / cell["mse"]).expand_dims(beam=beams)) if beams else cell
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on_and_writes_everything(tmp_path, monkeypatch, capsys):
     made, interruptions = [], [KeyboardInterrupt]
 
@@ -132,6 +133,7 @@ def test_a_comparison_is_paired_and_left_open_within_its_error():
     assert verdict(verdicts.about(a, 5.0)) == "undecided"
 
 
+@pytest.mark.slow
 def test_batches_give_the_study_of_their_runs(tmp_path, monkeypatch):
     small = experiments.Experiment("small", 2, 3, ("pdaf-discard",), 0, 4, ("mrt",))
     monkeypatch.setattr(experiments, "EXPERIMENTS", (small,))

@@ -34,6 +34,7 @@ def panel():
     return h.reshape(600, 6, 8, 8)[:, :2, :4, :2].reshape(600, 2, 8)
 
 
+@pytest.mark.slow
 def test_the_example_is_tracked_far_better_than_by_the_papers_model():
     h = models.example_channels()["h"].values
     fitted = inference.fit(h[:200], "8x8")

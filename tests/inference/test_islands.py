@@ -28,6 +28,7 @@ def running(system, slots=60):
 @pytest.mark.parametrize(
     ("noise", "rho", "busy"), [(0.1, 0.99, False), (2.0, 0.95, True), (1e3, 0.5, False)]
 )
+@pytest.mark.slow
 def test_many_islands_run_only_between_certainty_and_ignorance(noise, rho, busy):
     counts, most = running(models.paper_system(6, 64, rho=rho, noise=noise))
     assert counts.max() > most / 2 if busy else counts[10:].mean() < most / 3

@@ -198,6 +198,7 @@ def test_ignored_parts_are_named_and_impossible_requests_refused():
             inference.track(data, name, assumed, **options)
 
 
+@pytest.mark.slow
 def test_a_study_under_delay_and_outliers_has_the_closed_forms():
     system = models.paper_system(2, 4, rho=0.9, outliers=0.2, outlier_noise=30)
     trackers = {"perfect": "perfect", "told": ("auto", {"coordinated": True})}

@@ -78,6 +78,7 @@ def test_particle_is_exact_while_every_history_fits():
         xr.testing.assert_allclose(estimates[name], exact[name], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_particle_is_unbiased_and_that_of_gnn_is_not():
     data = models.simulate(models.paper_system(2, 4, rho=0.7), 6, seed=4)
     exact = validation.enumerate_posterior(data).log_lik.sum().item()
@@ -127,6 +128,7 @@ def test_auto_is_honest_and_beats_both_lmmse_and_pdaf():
     assert z_score(errors["gnn"] - tracks["gnn"].h_mse) > 4
 
 
+@pytest.mark.slow
 def test_auto_finds_the_pattern_among_too_many_to_enumerate():
     system = models.paper_system(32, 256, rho=0.999, activity=0.25, noise=0.1)
     data = models.simulate(system, 30, seed=8)

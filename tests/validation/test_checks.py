@@ -124,6 +124,7 @@ def test_scaling_the_data_changes_no_figure(short, scale):
         assert a.measure == "evidence_distance" or b.value == pytest.approx(a.value, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_exact_trackers_are_honest_on_complex_modes_with_missing_slots():
     system = random_system("per-mode", lags=2, complex_valued=True)
     data = models.simulate(system, slots=3, runs=300, seed=0)

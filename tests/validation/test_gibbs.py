@@ -79,6 +79,7 @@ def test_a_subset_of_many_devices_is_redrawn_correctly():
     assert z_scores(q[:, :, -1], exact).max() < 4 < z_scores(q[:, :, -1], system.activity).max()
 
 
+@pytest.mark.slow
 def test_one_chain_visits_both_labellings():
     """With equal h0 the two labellings are equally likely, and far apart slot by slot."""
     system = models.paper_system(2, 64, noise=0.1)

@@ -32,6 +32,7 @@ def test_each_kind_is_exact_against_its_own_posterior_only(kind):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_honesty_allows_a_kind_its_own_pilots_and_no_more(honest, cheat, monkeypatch):
     monkeypatch.setattr(Judge, "enumerate", lambda *_: None)
     data = models.simulate(SYSTEM, slots=100, runs=40, seed=0)

@@ -51,6 +51,7 @@ def test_draws_have_named_axes_and_new_data_do_not_compile(data):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_chains_that_have_not_converged_give_no_pass(data):
     posterior = validation.sample_posterior(data, draws=20).posterior
     sample = sampled.summarise(posterior, validation.enumerate_histories(data), 0)

@@ -94,6 +94,7 @@ def test_theorem_1_takes_the_first_slots_chances_and_subcarriers():
     assert found == pytest.approx(validation.first_slot_bounds(SMALL, h0))
 
 
+@pytest.mark.slow
 def test_a_broken_sampler_shows_as_bounds_that_cross(monkeypatch):
     sound = anarchy.lower_samples
 
@@ -197,6 +198,7 @@ def test_theorem_3_gramians_of_a_scalar_system():
     assert not validation.schedule_uniformity(system.replace(process_noise=0), [[1]]).controllable
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_bracket_and_draws_it(tmp_path, capsys):
     flags = ["poa", "--devices", "2", "--antennas", "4", "--slots", "4", "--runs", "4000"]
     with pytest.raises(SystemExit, match="0"):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...models.blocks import structure_of
 from ...models.model import Generative, pilot_model
 from ...models.support.errors import InputError
@@ -48,6 +50,9 @@ def enumeration_seconds(
     K, M, model = system.devices, system.width, own_model(model)
     if model is None and system.phase_noise.any():
         return math.inf
+    # Listing the elements of a history would itself fill the memory at a million devices.
+    if model is None and not given_q and _least_bits(system, slots) > _MOST_BITS[0]:
+        return math.inf
     try:
         space = space_of(system, slots, model)
         known = space if space.q is None and not given_q else space.given(0)
@@ -73,6 +78,12 @@ def enumeration_seconds(
     products = (G * n * n + M * columns * rows) * (n + targets * K * d)
     field = 3 if system.complex_valued else 1
     return field * histories * (2e-6 * G + 8e-9 * entries + 1e-10 * products)
+
+
+def _least_bits(system: System, slots: int) -> int:
+    law = system.blocks.activity_law
+    chances, rows = (system.activity[None], slots) if law is None else (np.asarray(law[0]), 1)
+    return rows * int(np.sum((chances > 0).any(axis=0) & (chances < 1).any(axis=0)))
 
 
 def require_enumerable(
