@@ -154,14 +154,18 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
     known = tracker_options(name)
     for option, value in options.items():
         if option not in known and option not in _OF_EVERY_TRACKER:
-            cure = suggestion(option, known) if known else "It takes none."
-            raise InputError(f"{name} has no option {option!r}. {cure}")
+            raise _unknown_option(name, option, known)
         parameter = inspect.signature(_BUILDERS[name]).parameters.get(option)
         default = _OF_EVERY_TRACKER[option] if parameter is None else parameter.default
         switch = isinstance(default, bool)
         if value is not default and not isinstance(value, bool | np.bool_ if switch else Real):
             kind = "true or false" if switch else "a number"
             raise InputError(f"{option} must be {kind}, not {value!r}.")
+
+
+def _unknown_option(name: str, option: str, known: list[str]) -> InputError:
+    cure = suggestion(option, known) if known else "It takes none."
+    return InputError(f"{name} has no option {option!r}. {cure}")
 
 
 def parse_options(texts: Iterable[str]) -> dict[str, Any]:
@@ -231,8 +235,7 @@ def _check_users_options(build: Callable[..., Any], options: Mapping[str, Any]) 
     parameters = inspect.signature(build).parameters if options else {}
     if all(x.kind is not x.VAR_KEYWORD for x in parameters.values()):
         for option in (x for x in options if x not in parameters):
-            cure = suggestion(option, known) if (known := [*parameters][1:]) else "It takes none."
-            raise InputError(f"{tracker_name(build)} has no option {option!r}. {cure}")
+            raise _unknown_option(tracker_name(build), option, [*parameters][1:])
 
 
 def _users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:

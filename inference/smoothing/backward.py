@@ -57,7 +57,7 @@ def smoothed(records: Record) -> Moments:
     def one_slot(later: tuple, inputs: tuple[Array, Record]) -> tuple[tuple, Array]:
         (means, gradient, curvature), (slot, record) = later, inputs
         rows, cov = record.rows.reshape(len(gradient), -1, curvature.shape[-1]), record.filtered[1]
-        # In place, since a long run's fresh pages cost more than its arithmetic.
+        # In place, so that a long run holds its means once.
         mean = means[slot] + (rows @ gradient).reshape(means.shape[1:])
         means = jax.lax.dynamic_update_index_in_dim(means, mean, slot, 0)
         cov = cov - jnp.einsum(

@@ -85,7 +85,7 @@ def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
     if "baseline" in result.attrs:
         return comparison_table(result, show.split(",") if show else None)
     prefix = "steady_" * ("steady_mse" in result)
-    known = _measures(result)
+    known = [x for x in _HEADINGS if f"{prefix}{x}_error" in result or f"{x}_low" in result]
     if not known:
         raise InputError("Only a study, a sweep or a comparison makes a table. Ask for a figure.")
     if show is not None and show not in known:
@@ -111,11 +111,6 @@ def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:
             key = tuple((AXIS_LABELS.get(axis, axis), x) for axis, x in place.items())
             rows.setdefault(key, {})[column] = text
     return pd.DataFrame([dict(key) | cells for key, cells in rows.items()]).fillna("")
-
-
-def _measures(result: xr.Dataset) -> list[str]:
-    prefix = "steady_" * ("steady_mse" in result)
-    return [x for x in _HEADINGS if f"{prefix}{x}_error" in result or f"{x}_low" in result]
 
 
 def _usual(result: xr.Dataset) -> str | None:

@@ -16,6 +16,7 @@ from scipy.special import betaincinv, logit, ndtri, stdtrit
 
 from ...models import InputError
 from ...models.dataset import check_values, pilots_name, read
+from ..references.joint import observed_slots
 
 RATES = ("equal_error", "top_k_misses")
 SUMMARIES = (*RATES, "senders_nmse_db")
@@ -63,8 +64,7 @@ def detection(
     q, observed, results = read(data, "q", part), np.True_, []
     check_values({"q": q})
     if pilots_name(data) in data:
-        received = read(data, pilots_name(data), part)
-        observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
+        observed = observed_slots(read(data, pilots_name(data), part))
     h: Any = read(data, "h", part) if "h" in data else None
     for label, said in estimates.items():
         outputs: dict[str, Any] = {

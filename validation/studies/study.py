@@ -21,6 +21,7 @@ from ...models.model import Generative
 from ...models.support.errors import require_count
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import RunningRatio
+from ..references.joint import observed_slots
 from .beams import Beamformer, Channels
 from .detection import Tally, score_of
 from .rates import PERFECT, folded_rates
@@ -152,7 +153,7 @@ class _Batch:
         self.h, self.h0, self.beamformers = read(data, "h"), read(data, "h0"), beamformers
         self.mean, self.reference_scores = np.empty_like(self.h), self._blank()
         self.gaussian, self.q = gaussian, read(data, "q")
-        self.data = data
+        self.observed = observed_slots(read(data, pilots_name(data)))
         # For each device, the score of activity and the squared error of the last one scored.
         self.by_device = np.empty((2, *self.q.shape))
         job = prepare(data, _REFERENCE, covariance=covariance, genie=gaussian)
@@ -177,9 +178,9 @@ class _Batch:
         late = slice(self.q.shape[1] // 2, None)
         (score, error), h = self.by_device[:, :, late], self.h[:, late]
         ranks = blind and not np.isnan(score).any()
-        received = read(self.data, pilots_name(self.data), {"slot": late})
-        observed = ~np.isnan(received).any(axis=tuple(range(2, received.ndim)))
-        tally.add(score if ranks else None, self.q[:, late], observed, error, energy(h))
+        tally.add(
+            score if ranks else None, self.q[:, late], self.observed[:, late], error, energy(h)
+        )
 
     def score(self, job: Job, progress: Progress, collapses: list[float]) -> Scores:
         """Threads fill cells of their own, so their timing changes no sum."""
