@@ -22,7 +22,7 @@ BLUE, RED, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#777777"
 ERROR_LABELS = {"error_db": "error / channel power (dB)", "nmse": "error / error of jc-kf"}
 _STYLES = {
     "jc-kf": (BLACK, "-", "o"),
-    "ci-kf": (ORANGE, "--", "s"),
+    "ci-kf": (SKY, "--", "s"),
     "bp-kf": (BLUE, "-.", "^"),
     "ergodic": (PURPLE, ":", "D"),
     "optimal": (BLACK, "--", "*"),
