@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ...models.support.arrays import adjoint
+from ...models.support.parallel import single_threaded_blas
 from ...models.system import System
 from ..interface import Estimate, Observation, Tracker, as_estimate, observation_of, traceable
 from ..wrappers.eager import SLOTS_BETWEEN_RESIZING, call
@@ -93,6 +94,7 @@ class _Feed:
         )
         self.powers = diagonal(cov).mean(axis=(0, 2))
 
+    @single_threaded_blas()
     def packets(self, passes: int, exact: bool) -> dict[str, Any]:
         front, (chance, channels, variance) = self.front, self._read(self.first)
         assert front.packet is not None

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 from scipy.ndimage import uniform_filter1d
-from threadpoolctl import threadpool_limits
 
 from ...models.blocks import BlockModel, structure_of, to_blocks
 from ...models.support.arrays import in_modes
+from ...models.support.parallel import single_threaded_blas
 from ...models.system import System
 from ..interface import Estimate, Observation, Tracker, traceable
 from ..learning.modes.evidence import Decoded
@@ -116,8 +116,7 @@ class Adaptation:
         excess, information = np.array(watched.surprise)
         every = _EVERY_IN_A_HURRY if excess > _HURRY * information else _EVERY
         if heard and learning.heard % every == 0:
-            # The matrices are small, and BLAS threads would only wait for each other.
-            with threadpool_limits(1):
+            with single_threaded_blas():
                 learning = self._learn(learning)
         if state.given is not None:
             given, theirs = self.fixed.step(state.given, observation)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -10,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .limits import core_quotas
 
@@ -32,11 +34,20 @@ _BLAS_LOCK = threading.Lock()
 _BLAS_USERS: list[Any] = []
 
 
+@functools.lru_cache(1)
+def _libraries(imported_modules: int) -> ThreadpoolController:
+    """Finding them takes a millisecond, and only an import can bring another."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit belongs to the process, so the last thread to leave is the one that lifts it."""
+    """For many small matrices. NumPy's and SciPy's idle threads spin, and hold each other up.
+
+    The limit belongs to the process, so the last thread to leave is the one that lifts it.
+    """
     with _BLAS_LOCK:
-        _BLAS_USERS.append(None if _BLAS_USERS else threadpool_limits(1))
+        _BLAS_USERS.append(None if _BLAS_USERS else _libraries(len(sys.modules)).limit(limits=1))
     try:
         yield
     finally:

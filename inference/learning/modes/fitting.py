@@ -14,10 +14,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from ....models.support.errors import require_memory
-from ....models.support.parallel import Progress
+from ....models.support.parallel import Progress, single_threaded_blas
 from ....models.system import System
 from ..bases import array_shape, beams, candidates
 from ..link import link_of
@@ -118,7 +117,7 @@ def fit_modes(
     stages = itertools.count(1)
     contest = _Contest(records, lambda: progress and progress(next(stages), _STAGES))
     # The matrices are small, and BLAS threads would only wait for each other.
-    with threadpool_limits(1):
+    with single_threaded_blas():
         best = contest.choose_phases(first_draft(link, contest.seen, noise), phase_noise)
         best = contest.choose_basis(best, bases)
         for setting, values in {"order": orders, **_SETTINGS}.items():

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from ....models.blocks import structure_of, to_blocks
 from ....models.support.arrays import adjoint
+from ....models.support.parallel import single_threaded_blas
 from ....models.system import System
 from ...interface import Estimate
 from ...learning.bases import array_shape, beams
@@ -74,6 +75,7 @@ class Learner:
         """Evenly spaced subcarriers are one more side of the array."""
         return array_shape(array, system.antennas) + system.channel_shape[1:]
 
+    @single_threaded_blas()
     def step(self, seen: Any) -> tuple[Self, Estimate]:
         vars(self).pop("system", None)
         signal, cell, L = signal_of(seen), self.cell, len(self.pilots)

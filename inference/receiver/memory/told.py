@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from ....models.blocks import BlockModel, first_memory, next_memory, sending_chance, to_form
 from ....models.support.arrays import adjoint
+from ....models.support.parallel import single_threaded_blas
 from ....models.system import System
 from ...interface import Estimate
 from ..activity import innovation
@@ -67,6 +68,7 @@ class Told:
         sending = np.asarray(first_memory(self.model)) if remembers else None
         return State(acquire(self.model, h0), sending, 0)
 
+    @single_threaded_blas()
     def step(self, state: State, seen: Any) -> tuple[State, Estimate]:
         model, (tracks, sending, slot), signal = self.model, state, signal_of(seen)
         tracks = predict(model, tracks, slot) if self.memory else self.stationary
