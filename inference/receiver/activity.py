@@ -7,11 +7,10 @@ tell devices apart, and a device's soft symbols join its likelihood.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
-from scipy.linalg import lapack
 from scipy.special import expit
 
 from ...models.support.arrays import adjoint
@@ -34,13 +33,14 @@ from .slabs import (
     weigh,
     whole,
 )
+from .unmixing import Unmixed, thinned, unmix
 
-# Rounds end once no chance has further than this to go.
-_SETTLED = 0.1
 # The rounds between two passes of the decoder.
 _REFINING = 2
-# Directions kept beyond those that stand out of the noise.
-_SPARE = 2
+# More devices than this are screened, and must pass by so many nats more than a round asks.
+_WORTH_SCREENING, _STRICTER = 20, 3.0
+# The pilots are projected if that takes so many rows from their covariance.
+_WORTH_PROJECTING = 40
 # The devices that are weighed in full where the payload shows nobody.
 _SUSPECTS = 3
 # Senders too leave a little outside those, so this many nats of it count against nobody.
@@ -50,16 +50,19 @@ _SLACK = 2.0
 class Effort(NamedTuple):
     """A survey's most rounds, and the share of their step that sites take in one.
 
-    A device that has become so many nats less likely is `dropped` until the next survey.
+    Rounds end once no chance has further than `settled` to go. A device that has become so many
+    nats less likely is `dropped` until the next survey, unless its site has the chance `held`.
     """
 
     rounds: int
     step: float
+    settled: float
     dropped: float
+    held: float
 
 
 # The first serves a decoder, which mends its mistakes. The second has the last word.
-QUICK, THOROUGH = Effort(8, 0.6, 4.0), Effort(20, 0.5, 9.0)
+QUICK, THOROUGH = Effort(8, 0.6, 0.4, 5.0, 0.2), Effort(20, 0.5, 0.1, 9.0, 0.05)
 
 
 class Soft(NamedTuple):
@@ -101,13 +104,13 @@ class Detector:
 
     def survey(self, left: Remainder) -> Candidates:
         self.live = np.flatnonzero(~left.decoded)
-        self.slabs, self.span = self.prior.of(self.live), None
+        self.slabs, self.span = self.prior.of(self.live) if left.decoded.any() else self.prior, None
         if self.prior.cov.shape[-1] > 1 and left.signal.shape[1] > len(self.pilots):
             self._narrow(left)
         # The senders that are still unexplained are fewer than at first.
         unexplained = self.slabs.log_odds - 2.0 * left.decoded.any()
         self.chance = expit(np.maximum(self.log_odds[self.live], unexplained))
-        self.site_mean, self.site_cov = _thinned(self.slabs, self.chance)
+        self.site_mean, self.site_cov = thinned(self.slabs, self.chance)
         self.log_odds[self.live] = self.slabs.log_odds
         return self.refine(left, self.effort.rounds)
 
@@ -118,10 +121,13 @@ class Detector:
             y, noise = adjoint(span) @ y, adjoint(span) @ noise @ span
         y, noise = in_blocks(y.T, layout), block_part(noise, layout)
         self._keep(~left.decoded[self.live])
-        for _ in range(rounds):
-            floor = np.clip(self.prior.log_odds[self.live], -20, 0) - self.effort.dropped
-            self._keep((self.log_odds[self.live] > floor) | (self.chance > 0.05))
-            if self._round(y, noise, left.soft) < _SETTLED:
+        for done in range(rounds):
+            kept = (self.log_odds[self.live] > self._floor()) | (self.chance > self.effort.held)
+            self._keep(kept)
+            if done and not kept.any():
+                self.seen, self.posterior = self.seen.of(kept), self.posterior.of(kept)
+                break
+            if self._round(y, noise, left.soft) < self.effort.settled:
                 break
         mean, cov = self.posterior.moments(self.slabs)
         chance = expit(self.posterior.log_odds)
@@ -144,8 +150,7 @@ class Detector:
         strong = (levels > noise_edge(antennas, symbols)).sum()
         if not strong:
             return self._listen(left)
-        count = min(strong + _SPARE, antennas)
-        self.span = span = np.ascontiguousarray(axes[:, antennas - count :])
+        self.span = span = np.ascontiguousarray(axes[:, -strong:])
         (mean, cov), inside = self.slabs[:2], self.slabs.within(span)
         # Elsewhere the pilots hold noise. A slab there is taken as of rank one, its best case.
         gain = power(self.pilots[:, self.live]).sum(axis=0)
@@ -189,10 +194,16 @@ class Detector:
 
     def _round(self, y: Vectors, noise: Matrices, soft: Soft | None) -> float:
         """Move the sites, and give the largest change of a chance that they were asked for."""
-        slabs = self.slabs
-        cavity, self.noise_ratio = unmix(
-            self.pilots[:, self.live], y, noise, self.site_mean, self.site_cov
-        )
+        pilots = self.pilots[:, self.live]
+        if self.span is not None and 0 < self.site_mean.size < y.size - _WORTH_PROJECTING:
+            # Only noise lies outside these few pilots' span.
+            axes, pilots = np.linalg.qr(pilots)
+            y = (adjoint(axes) @ y[0, :, :, 0])[None, ..., None]
+        unmixed = unmix(pilots, y, noise, self.site_mean, self.site_cov)
+        if self.span is not None and len(self.live) > _WORTH_SCREENING:
+            unmixed = unmixed.of(self._screen(unmixed, soft))
+        slabs, self.noise_ratio = self.slabs, unmixed.noise_ratio
+        cavity = unmixed.cavities(self.site_mean, self.site_cov)
         self.seen, width = cavity, slabs.cov
         if soft is not None:
             self.seen, width = self._with_payload(cavity, soft)
@@ -225,6 +236,20 @@ class Detector:
         # Many small chances may all be falling, and only then does a sender stand out.
         return max(abs(change).max(initial=0), abs(change.sum()) / (self.chance.sum() + 0.2))
 
+    def _screen(self, unmixed: Unmixed, soft: Soft | None) -> Bool[np.ndarray, " n"]:
+        """Drop the devices that a rough evidence speaks against, before the costly solves."""
+        evidence = unmixed.rough_evidence(self.slabs, self.site_mean, self.chance)
+        odds = self.slabs.log_odds + evidence
+        kept = (odds > self._floor() + _STRICTER) | (self.chance > 0.3)
+        if soft is not None:
+            kept |= np.isin(self.live, soft.devices)
+        self.log_odds[self.live[~kept]] = odds[~kept]
+        self._keep(kept)
+        return kept
+
+    def _floor(self) -> Float[np.ndarray, " n"]:
+        return np.clip(self.prior.log_odds[self.live], -20, 0) - self.effort.dropped
+
     def _with_payload(self, cavity: Likelihood, soft: Soft) -> tuple[Likelihood, Matrices]:
         """The pilots' likelihood times the payload's, and the slabs' width given the payload."""
         _, here, there = np.intersect1d(self.live, soft.devices, True, return_indices=True)
@@ -243,73 +268,6 @@ class Detector:
         narrowed = times(width[:, here], gain) + np.eye(layout[1], dtype=np.float32)
         width[:, here] = solve(narrowed, width[:, here])
         return Likelihood(precision, shift), width
-
-
-def unmix(
-    pilots: Complex[np.ndarray, "L n"], y: Vectors, noise: Matrices, mean: Vectors, cov: Matrices
-) -> tuple[Likelihood, float]:
-    """Each device's cavity under the others' sites, and the noise that they leave over `noise`."""
-    (G, n, d, m), L = mean.shape, len(pilots)
-    pairs = _pairs(pilots)
-    inverse = _inverse(_covariance(pairs, cov, noise))
-    residual = y.reshape(G, L, d * m) - pilots @ mean.reshape(G, n, d * m)
-    white = inverse @ residual.reshape(G, L * d, m)
-    pull = (adjoint(pilots) @ white.reshape(G, L, d * m)).reshape(mean.shape)
-    by_pair = inverse.reshape(G, L, d, L, d).swapaxes(2, 3).reshape(G, L * L, d * d)
-    gain = (adjoint(pairs.reshape(L * L, n)) @ by_pair).reshape(cov.shape)
-    own = np.eye(d, dtype=np.float32) - times(gain, cov)
-    solved = solve(own, np.concatenate([pull + times(gain, mean), gain], axis=-1))
-    ratio = power(white).sum() / (m * diagonal(inverse).sum())
-    return Likelihood(solved[..., m:], solved[..., :m]), float(ratio)
-
-
-def innovation(
-    pilots: Complex[np.ndarray, "L N"],
-    y: Complex[np.ndarray, "M L"],
-    prior: Slabs,
-    chance: Float[np.ndarray, " N"],
-) -> Complex[np.ndarray, "M L"]:
-    """The pilots less their prediction, whitened, given these chances of having sent."""
-    likely = np.flatnonzero(chance > 1e-4)
-    pilots, (mean, cov) = pilots[:, likely], _thinned(prior.of(likely), chance[likely])
-    (G, _, d, m), L = mean.shape, len(pilots)
-    root = np.linalg.cholesky(_covariance(_pairs(pilots), cov.astype(complex), np.eye(d)))
-    residual = in_blocks(y.T - pilots @ flat(mean), (G, d, m)).reshape(G, L * d, m)
-    return flat(np.linalg.solve(root, residual).reshape(G, L, d, m)).T
-
-
-def _thinned(slabs: Slabs, chance: Float[np.ndarray, " n"]) -> tuple[Vectors, Matrices]:
-    """The moments of a channel that is there with this chance, and is zero otherwise."""
-    share = chance * slabs.phasor
-    spread = np.sqrt(np.maximum(chance - abs(share) ** 2, 0))
-    return each(share) * slabs.mean, each(chance) * slabs.cov + outer(slabs.mean * each(spread))
-
-
-def _pairs(pilots: Complex[np.ndarray, "L n"]) -> Complex[np.ndarray, "L L n"]:
-    return pilots[:, None] * pilots.conj()
-
-
-def _covariance(
-    pairs: Complex[np.ndarray, "L L n"], cov: Matrices, noise: np.ndarray
-) -> Complex[np.ndarray, "G Ld Ld"]:
-    """That of the pilots' block: a sum of Kronecker products."""
-    (G, n, d, _), L = cov.shape, len(pairs)
-    total = (pairs.reshape(L * L, n) @ cov.reshape(G, n, d * d)).reshape(G, L, L, d, d)
-    total[:, range(L), range(L)] += noise
-    return total.swapaxes(2, 3).reshape(G, L * d, L * d)
-
-
-def _inverse(matrices: Complex[np.ndarray, "G n n"]) -> Complex[np.ndarray, "G n n"]:
-    """For one large matrix, NumPy's LU in double precision would be four times the work."""
-    if len(matrices) == 1:
-        routines: Any = lapack
-        root, failed = routines.cpotrf(matrices[0].T, lower=True)
-        if not failed:
-            lower = routines.cpotri(root, lower=True, overwrite_c=True)[0]
-            full = lower.T + lower.conj()
-            np.fill_diagonal(full, lower.diagonal().real)
-            return full[None]
-    return np.linalg.inv(matrices)
 
 
 def noise_edge(antennas: int, symbols: int) -> float:

@@ -63,7 +63,8 @@ def read(
         for first in range(0, len(devices), _WORDS)
     ]
     passed, bits, exact, mean, spread = (
-        np.concatenate(x)[: len(devices)] for x in zip(*batches, strict=True)
+        np.concatenate([np.asarray(part) for part in x])[: len(devices)]
+        for x in zip(*batches, strict=True)
     )
     # Expectation propagation's quotient of the posterior and the equaliser's estimate.
     slope = np.minimum(spread / variance, 0.9).astype(np.float32)[:, None]

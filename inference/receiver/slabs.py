@@ -39,7 +39,10 @@ class Slabs(NamedTuple):
 
     def within(self, span: Complex[np.ndarray, "M r"]) -> Self:
         """Dense slabs along these orthonormal directions."""
-        return self._replace(mean=adjoint(span) @ self.mean, cov=adjoint(span) @ (self.cov @ span))
+        (M, r), back = span.shape, adjoint(span)
+        # One tall product is quicker than one for each device.
+        half = (self.cov.reshape(-1, M) @ span).reshape(1, -1, M, r)
+        return self._replace(mean=(flat(self.mean) @ back.T)[None, ..., None], cov=back @ half)
 
     def spherical(self) -> tuple[Complex[np.ndarray, "n M"], Float[np.ndarray, " n"]]:
         """The mean, and the variance at an antenna, with that of the phase."""

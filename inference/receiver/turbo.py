@@ -22,7 +22,10 @@ _WORTH_TRYING = 0.05
 # The decoder's iterations in a pass, and the share of their step that soft symbols take.
 _ITERATIONS, _STEP = 20, 0.8
 # After so many passes with no new packet, every device is weighed again, or the search ends.
+# Soft symbols gain from each other, so it ends sooner where few senders are left.
 _BEFORE_A_SURVEY, _PATIENCE = 1, 6
+# New offsets that cancel less than this, over the noise at one antenna, are not worth another fit.
+_SLIGHT = 0.1
 
 
 class Search(Protocol):
@@ -92,10 +95,10 @@ class Slot:
                 idle = 0 if self._pass(found, tried) else idle + 1
             if self.passes == most:
                 return
-            hopeful = (tried & ~self.decoded[found.devices]).any()
+            hopeful = found.chance[tried & ~self.decoded[found.devices]].sum()
             if self.decoded.sum() > surveyed and (idle >= _BEFORE_A_SURVEY or not hopeful):
                 found, surveyed, idle = search.survey(self.left), self.decoded.sum(), 0
-            elif hopeful and idle < _PATIENCE:
+            elif hopeful and idle < min(_PATIENCE, 1 + hopeful):
                 found = search.refine(self.left)
             else:
                 return
@@ -139,8 +142,7 @@ class Slot:
         signal, noise = self.signal, identity.astype(np.complex64)
         if len(known):
             residual = self._fit(known, self.signal - explained)
-            if news and self.expected.variance.any():
-                self._turn(known, residual)
+            if news and self.expected.variance.any() and self._turn(known, residual) > _SLIGHT:
                 residual = self._fit(known, self.signal - explained)
             signal = residual + explained
             noise = noise + np.float32(self.widths[known].sum() / self.level) * self.interference
@@ -179,8 +181,8 @@ class Slot:
         self.interference = residual @ adjoint(residual) / np.float32(free)
         return residual
 
-    def _turn(self, known: Int[np.ndarray, " k"], residual: Complex[np.ndarray, "M T"]) -> None:
-        """A Newton step on each known sender's offset."""
+    def _turn(self, known: Int[np.ndarray, " k"], residual: Complex[np.ndarray, "M T"]) -> float:
+        """A Newton step on each known sender's offset. Gives the power that it cancels."""
         M, T = residual.shape
         time, H = ((np.arange(T) - (T - 1) / 2) / T).astype(np.float32), self.channels[known].T
         X = self._sent(known)
@@ -193,5 +195,7 @@ class Slot:
         mean, variance = (x[known] for x in self.expected)
         variance = variance / (1 + variance * information)
         gap = self.offsets.mean[known] - mean
-        self.offsets.mean[known] = mean + variance * (slope + information * gap)
+        step = variance * (slope + information * gap) - gap
+        self.offsets.mean[known] += step
         self.offsets.variance[known] = variance
+        return float(power(H).sum(axis=0) @ step**2 / 12)

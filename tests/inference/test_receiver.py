@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from packet_cells import ANTENNAS, DEVICES, PACKETS, cell, drawn, honesty, lost, normal, received
 from scipy.special import logsumexp
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pilottrack import inference, models
-from pilottrack.inference.receiver import activity, slabs
+from pilottrack.inference.receiver import activity, slabs, turbo, unmixing
 from pilottrack.inference.receiver.evidence import noise_level
 
 
@@ -45,15 +46,72 @@ def test_a_cavity_is_least_squares_under_the_other_devices_as_noise():
         normal(rng, 4, 2, 2),
     )
     covs = roots @ roots.conj().swapaxes(1, 2)
-    seen, _ = activity.unmix(
-        pilots, y[None, ..., None], np.eye(2), means[None, ..., None], covs[None]
-    )
+    sites = means[None, ..., None], covs[None]
+    seen = unmixing.unmix(pilots, y[None, ..., None], np.eye(2), *sites).cavities(*sites)
     own, *others = (np.kron(pilot[:, None], np.eye(2)) for pilot in pilots.T)
     noise = np.eye(6) + sum(A @ cov @ A.conj().T for A, cov in zip(others, covs[1:], strict=True))
     rest = y.ravel() - sum(A @ mean for A, mean in zip(others, means[1:], strict=True))
     matched = own.conj().T @ np.linalg.inv(noise)
     np.testing.assert_allclose(seen.precision[0, 0], matched @ own, atol=1e-4)
     np.testing.assert_allclose(seen.shift[0, 0, :, 0], matched @ rest, atol=1e-4)
+
+
+def test_the_large_inverse_is_numpys():
+    root = normal(np.random.default_rng(3), 50, 80).astype(np.complex64)
+    matrix = root @ root.conj().T
+    np.testing.assert_allclose(unmixing._inverse(matrix[None])[0], np.linalg.inv(matrix), atol=1e-5)
+
+
+def crowded_slot(rng, devices, rank, symbols=10, antennas=12):
+    """Two devices send, each within `rank` directions of its own."""
+    roots, pilots = normal(rng, devices, antennas, rank), normal(rng, symbols, devices)
+    channels = (roots @ normal(rng, devices, rank, 1))[:2, :, 0]
+    sent = np.hstack([pilots[:, :2].T, normal(rng, 2, 100)])
+    signal, cov = channels.T @ sent + normal(rng, antennas, symbols + 100), roots @ roots.conj().mT
+    signal, cov, pilots = (x.astype(np.complex64) for x in (signal, cov[None], pilots))
+    prior = slabs.Slabs(0 * cov[..., :1], cov, np.ones(devices), np.full(devices, -3.0))
+    left = activity.Remainder(signal, np.eye(antennas, dtype=np.complex64), np.zeros(devices, bool))
+    return prior, pilots, left
+
+
+def test_rough_evidence_is_exact_for_slabs_of_rank_one_but_for_its_nat():
+    prior, pilots, left = crowded_slot(np.random.default_rng(4), 30, 1)
+    chance = np.full(30, 0.01)
+    sites = unmixing.thinned(prior, chance)
+    found = unmixing.unmix(pilots, left.signal[:, :10].T[None, ..., None], left.noise, *sites)
+    exact = slabs.weigh(prior, found.cavities(*sites)).log_odds - prior.log_odds
+    np.testing.assert_allclose(found.rough_evidence(prior, sites[0], chance), exact + 1, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_short_cuts_of_a_survey_leave_its_senders_as_they_are(seed, monkeypatch):
+    prior, pilots, left = crowded_slot(np.random.default_rng(seed), 60, 2)
+
+    def senders(screened, projected):
+        monkeypatch.setattr(activity, "_WORTH_SCREENING", 0 if screened else 10**6)
+        monkeypatch.setattr(activity, "_WORTH_PROJECTING", 0 if projected else 10**6)
+        found = activity.Detector(prior, pilots, activity.THOROUGH).survey(left)
+        assert list(found.devices[found.chance > 0.5]) == [0, 1]
+        return found.channels[:2]
+
+    np.testing.assert_allclose(senders(False, True), senders(False, False), atol=1e-3)
+    np.testing.assert_allclose(senders(True, True), senders(False, False), atol=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"adapt": True}, {"genie": True}])
+def test_small_matrices_get_one_thread_whatever_the_user_has_set(options, monkeypatch):
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    data, seen = drawn(cell(), 1, seed=2), []
+    monkeypatch.setattr(turbo.Slot, "quiet", lambda _: True)
+    run = turbo.Slot.run
+    monkeypatch.setattr(turbo.Slot, "run", lambda *x: seen.append(threads()) or run(*x))
+    with threadpool_limits(2):
+        before = threads()
+        inference.track(data, "auto", check_fit=False, **options)
+        assert threads() == before
+    assert seen == [{1}]
 
 
 @pytest.mark.parametrize("senders", [0, 6, 20])

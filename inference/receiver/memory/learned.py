@@ -97,7 +97,8 @@ class Learner:
         # The likeliest covariance errs on the wide side, but no error exceeds the channel's power.
         most = len(self.beams) * self.directions.power / cell.noise
         spread = np.maximum(diagonal(prior.cov[0]).sum(axis=1), most)
-        cov = each(most / spread) * prior.cov + outer(prior.mean * each(phase_spread(prior.phasor)))
+        cov = outer(prior.mean * each(phase_spread(prior.phasor)))
+        cov += each(most / spread) * prior.cov
         if signal is not None:
             heard = self._hear(signal, prior, change)
             devices, chance, *sent = self._learn(prior, blend, change, heard)
@@ -235,8 +236,8 @@ class Learner:
         chances = expit(heard.log_odds)
         some = chances[heard.devices] > 0.01
         devices = heard.devices[some]
-        slabs, chance = prior.of(devices), chances[devices]
-        found = weigh(slabs, heard.seen.of(some))
+        slabs, seen, chance = prior.of(devices), heard.seen.of(some), chances[devices]
+        found = weigh(slabs, seen)
         mean, cov = found.moments(slabs)
         # An error in the offset turns the channel at the slot's first symbol.
         cov += outer(mean * each(np.sqrt(heard.offsets.variance[devices]) / 2))
@@ -249,7 +250,7 @@ class Learner:
             self.directions.climb(*who, blend, found.of(sure), slabs.mean[0, sure, :, 0])
             if self.memory:
                 sent = mean[0, sure, :, 0], cov[0, sure]
-                self._compare(*who, heard.seen.of(some).of(sure), *sent, change[who[0]])
+                self._compare(*who, seen.of(sure), *sent, change[who[0]])
                 self._remember(*who, slabs.of(sure), *sent)
         self.cell.learn(chances, heard.noise)
         return devices, chance, mean, cov

@@ -14,7 +14,6 @@ from ....models.support.arrays import adjoint
 from ....models.support.parallel import single_threaded_blas
 from ....models.system import System
 from ...interface import Estimate
-from ..activity import innovation
 from ..evidence import CERTAIN, Heard, hear_packets, hear_pilots
 from ..front import Front, Whitened, no_packets, odds_of, signal_of
 from ..slabs import (
@@ -31,6 +30,7 @@ from ..slabs import (
     weigh,
 )
 from ..turbo import Slot
+from ..unmixing import innovation
 
 _DEVIATIONS = 5.0
 
