@@ -10,6 +10,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxtyping import Inexact
 from ..models.blocks import BlockModel, Structure, structure_of, to_blocks
 from ..models.physical.groups import group_system, splits_into_groups
 from ..models.support.errors import InputError, require_count, suggestion
+from ..models.support.parallel import single_threaded_blas
 from ..models.system import System
 from .abilities import (
     OF_A_WHOLE_CELL,
@@ -66,19 +68,36 @@ class Method(NamedTuple):
     learning: dict[str, Any] | None = None
 
 
+class Algorithm(NamedTuple):
+    """What a request comes to. `name` is a builder's, or "receiver", unless it is not `ours`."""
+
+    name: str
+    ours: bool = True
+    adapting: bool = False
+    no_memory: bool = False
+    genie: bool = False
+    by_group: bool = False
+    decoding: bool = False
+    up_to_phase: bool = False
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        traits = ("adapting", "no_memory", "genie", "by_group", "decoding")
+        method = ", ".join([self.name, *(x.replace("_", " ") for x in traits if getattr(self, x))])
+        meaning = {"h_mean_is": LIKELIEST_PHASE if self.up_to_phase else MEAN}
+        return {"method": method, **(meaning if self.ours else {})}
+
+
 class Plan(NamedTuple):
     """What will run for a request.
 
     Attributes:
         name: the tracker, as it was asked for.
-        method: the algorithm that it comes to, with its wrappers.
-        h_mean_is: `MEAN` or `LIKELIEST_PHASE`; None for a tracker of the user's.
         tracker: gives `kind`: by `smooth` if `whole`, and else by steps, `kind.lag` slots late.
     """
 
     name: str
-    method: str
-    h_mean_is: str | None
+    algorithm: Algorithm
     kind: Kind
     whole: bool
     tracker: Tracker
@@ -86,10 +105,12 @@ class Plan(NamedTuple):
     @property
     def attrs(self) -> dict[str, Any]:
         """What estimates record of their origin."""
-        told = int("q" in self.tracker.needs)
-        meaning = {} if self.h_mean_is is None else {"h_mean_is": self.h_mean_is}
-        named = {"tracker": self.name, "method": self.method}
-        return {**named, **meaning, **self.kind.attrs, "coordinated": told}
+        told = {"coordinated": int("q" in self.tracker.needs)}
+        return {"tracker": self.name, **self.algorithm.attrs, **self.kind.attrs, **told}
+
+    def blas_threads(self) -> AbstractContextManager[None]:
+        """Compiled code calls BLAS too. A user's own NumPy code keeps its threads."""
+        return single_threaded_blas() if self.algorithm.ours or self.tracker.jit else nullcontext()
 
 
 def make_tracker(
@@ -147,24 +168,24 @@ def plan(
     kind = Kind(**{x: options.pop(x) for x in KIND_OPTIONS if x in options and x not in own})
     must_be_told = "coordinated" not in own and options.pop("coordinated", False)
     passes = decoding_passes(system, None if "passes" in own else options.pop("passes", None))
-    if tracker == "auto" and _receives(system, options, passes):
-        built, method, meaning = _receiver(system, Auto(**options), passes)
+    if receives := tracker == "auto" and _receives(system, options, passes):
+        built, algorithm = _receiver(system, Auto(**options), passes)
     elif isinstance(tracker, str):
-        built, method, meaning = _ours(tracker, system, options, slots, structure, h0)
+        built, algorithm = _ours(tracker, system, options, slots, structure, h0)
     else:
-        built, method, meaning = users_tracker(tracker, system, options), name, None
+        built, algorithm = users_tracker(tracker, system, options), Algorithm(name, ours=False)
     if must_be_told and "q" not in built.needs:
         raise InputError(f"{name} cannot be told q. Use auto, particle, optimal or jc-kf.")
     if kind.ahead and "phase" in built.needs:
         raise InputError("Phases that were told cannot be predicted. Leave out genie.")
     if passes and "payload" not in built.needs:
-        built, method = fed(built, system, passes), f"{method}, decoding"
-    if kind.looks_back and built.smooth is None and (passes or method.startswith("receiver")):
+        built, algorithm = fed(built, system, passes), algorithm._replace(decoding=True)
+    if kind.looks_back and built.smooth is None and (passes or receives):
         raise InputError(
             "The receiver does not look back. Leave out --smooth and --lag, or smooth the pilots "
             "alone under a system that is given, with --option passes=0."
         )
-    if kind.looks_back and (built.smooth is None or (kind.lag and meaning is None)):
+    if kind.looks_back and (built.smooth is None or (kind.lag and not algorithm.ours)):
         raise InputError(
             f"{name} does not smooth{' with a lag' * bool(kind.lag)}. Use jc-kf, optimal, lmmse, "
             "particle, ep or auto, or leave out --smooth and --lag."
@@ -175,7 +196,7 @@ def plan(
         built = predicting(built, min(kind.ahead, slots or kind.ahead), blank)
     elif kind.lag and not whole:
         built = lagging(built, kind.lag, blank)
-    return Plan(name, method, meaning, kind, whole, built)
+    return Plan(name, algorithm, kind, whole, built)
 
 
 def _receives(system: System, options: dict[str, Any], passes: int) -> bool:
@@ -191,14 +212,12 @@ def _receives(system: System, options: dict[str, Any], passes: int) -> bool:
     return receives
 
 
-def _receiver(system: System, asked: Auto, passes: int) -> tuple[Tracker, str, str]:
+def _receiver(system: System, asked: Auto, passes: int) -> tuple[Tracker, Algorithm]:
     if asked.search or asked.up_to_phase or asked.effort != 1:
         raise InputError("The receiver takes no effort, search or up_to_phase. It takes passes.")
     own = {x: getattr(asked, x) for x in ("memory", "adapt", "array", "genie", "coordinated")}
-    kinds = (
-        ", adapting" * asked.adapt + ", no memory" * (not asked.memory) + ", genie" * asked.genie
-    )
-    return receiver(system, passes=passes, **own), "receiver" + kinds, MEAN
+    traits = {"adapting": asked.adapt, "no_memory": not asked.memory, "genie": asked.genie}
+    return receiver(system, passes=passes, **own), Algorithm("receiver", **traits)
 
 
 def _ours(
@@ -208,8 +227,7 @@ def _ours(
     slots: int | None,
     structure: Structure | None,
     h0: Inexact[np.ndarray, "..."] | None,
-) -> tuple[Tracker, str, str]:
-    """The tracker, the name of its method, and what its `h_mean` is."""
+) -> tuple[Tracker, Algorithm]:
     if name not in BUILDERS:
         raise InputError(f"Unknown tracker {name!r}. {suggestion(name, TRACKERS)}")
     check_options(name, options)
@@ -231,9 +249,9 @@ def _ours(
         built = by_group(name, system, lambda group: build(group, shared))
     else:
         built = build(system, structure)
-    wrappers = ", adapting" * (method.learning is not None) + ", by group" * grouped
-    turned = system.phase_noise.any() and method.options.get("up_to_phase")
-    return built, method.name + wrappers, LIKELIEST_PHASE if turned else MEAN
+    turned = bool(system.phase_noise.any() and method.options.get("up_to_phase"))
+    adapts = method.learning is not None
+    return built, Algorithm(method.name, adapting=adapts, by_group=grouped, up_to_phase=turned)
 
 
 def _built(method: Method, system: System, model: BlockModel, slots: int | None) -> Tracker:

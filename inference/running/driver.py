@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from itertools import chain, pairwise
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from ...models.dataset import check_values, pilots_name, read
 from ...models.support.arrays import even_share
 from ...models.support.errors import available_memory, require_memory
-from ...models.support.parallel import Progress, cores, in_parallel, single_threaded_blas
+from ...models.support.parallel import Progress, cores, in_parallel
 from ..interface import traceable
 from ..wrappers.eager import SLOTS_BETWEEN_RESIZING
 from ..wrappers.kinds import blank_observation
@@ -58,8 +57,7 @@ def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
                     done[0] += (runs.stop - runs.start) * (slots.stop - slots.start)
                     progress(done[0], job.runs * job.slots)
 
-    # BLAS threads spin while idle, and would take the cores from the workers.
-    with single_threaded_blas() if job.tracker.make_room else nullcontext():
+    with job.plan.blas_threads():
         in_parallel(track_batch, _spans(0, job.runs, batch), workers, stopping)
 
 

@@ -58,7 +58,7 @@ class Job:
 
     @property
     def ours(self) -> bool:
-        return self.plan.h_mean_is is not None
+        return self.plan.algorithm.ours
 
     @property
     def runs(self) -> int:

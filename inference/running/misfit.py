@@ -83,7 +83,7 @@ def warn_of_misfit(job: Job, symptoms: list[str]) -> None:
         "Learn a system with `pilottrack fit` (inference.fit or fit_modes) and track with that, "
         "and if the channels change, with --adapt."
     )
-    if _adapts(job):
+    if job.plan.algorithm.adapting:
         cure = "Learning did not mend that. Check the receiver, or start from `pilottrack fit`."
     if symptoms:
         warnings.warn(
@@ -93,15 +93,12 @@ def warn_of_misfit(job: Job, symptoms: list[str]) -> None:
         )
 
 
-def _adapts(job: Job) -> bool:
-    return "adapting" in job.plan.method
-
-
 def _stretches(job: Job) -> list[tuple[int, int]]:
-    if job.plan.method.startswith(("receiver, adapting", "receiver, no memory")):
+    algorithm = job.plan.algorithm
+    if algorithm.no_memory or (algorithm.name == "receiver" and algorithm.adapting):
         return []  # These do not assume the system's dynamics.
-    first = min(_LEARNING, max(job.slots // 2, _ACQUIRING)) if _adapts(job) else 0
-    if job.plan.method.startswith(("search", "islands")) and not job.data["h0"][:1].any():
+    first = min(_LEARNING, max(job.slots // 2, _ACQUIRING)) if algorithm.adapting else 0
+    if algorithm.name in ("search", "islands") and not job.data["h0"][:1].any():
         first = max(first, _ACQUIRING)
     if job.slots - first < _LEAST_SLOTS or ignored_parts(job.name, job.system):
         return []
@@ -119,7 +116,7 @@ def _wrong_scale(job: Job) -> list[str]:
     if (
         not (job.ours and len(powers) and np.all(model.stationary))
         or system.horizon
-        or _adapts(job)
+        or job.plan.algorithm.adapting
     ):
         return []
     size = system.width / model.layout[2]
@@ -163,7 +160,7 @@ def _symptoms(
     surprise: Float[np.ndarray, "T 2"] | None = None,
     gain_error: Inexact[np.ndarray, "T ..."] | None = None,
 ) -> list[str]:
-    system, linear = job.system, job.plan.method.startswith("lmmse")
+    system, linear = job.system, job.plan.algorithm.name == "lmmse"
     white = innovation.reshape(len(innovation), system.width, -1)
     white = white[white.any(axis=(1, 2))]
     if len(white) < _LEAST_SLOTS:

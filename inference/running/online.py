@@ -133,9 +133,9 @@ class OnlineTracker:
         return self._finished({name: last[name] for name in last.keys() & usual_outputs()})
 
     def _advanced(self, stepper: Stepper, inputs: dict[str, np.ndarray]) -> Estimate:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), self._plan.blas_threads():
             outputs = stepper.advance({name: x[None, None] for name, x in inputs.items()})
-        return self._finished({name: np.asarray(x)[0, 0, ...] for name, x in outputs.items()})
+            return self._finished({name: np.asarray(x)[0, 0, ...] for name, x in outputs.items()})
 
     def _finished(self, outputs: dict[str, Any]) -> Estimate:
         if not np.isfinite(outputs["h_mean"].sum()):

@@ -97,7 +97,7 @@ def start(init: Callable[..., Any], h0: Inexact[jax.Array, "R K M"]) -> Any:
 
 
 def _blamed(plan: Plan) -> AbstractContextManager[None]:
-    return users_errors(plan.name) if plan.h_mean_is is None else nullcontext()
+    return nullcontext() if plan.algorithm.ours else users_errors(plan.name)
 
 
 def _steps(

@@ -42,7 +42,7 @@ def _libraries(imported_modules: int) -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """For many small matrices. NumPy's and SciPy's idle threads spin, and hold each other up.
+    """For many small matrices. Idle BLAS threads spin, and on busy cores wait for each other.
 
     The limit belongs to the process, so the last thread to leave is the one that lifts it.
     """
@@ -78,9 +78,10 @@ def in_parallel(
         return [in_float64(piece) for piece in pieces]
     pool = ThreadPoolExecutor(workers)
     try:
-        futures = [pool.submit(in_float64, piece) for piece in pieces]
-        for future in as_completed(futures):
-            future.result()
+        with single_threaded_blas():
+            futures = [pool.submit(in_float64, piece) for piece in pieces]
+            for future in as_completed(futures):
+                future.result()
         return [future.result() for future in futures]
     finally:
         if stopping is not None:

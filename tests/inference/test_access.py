@@ -148,7 +148,7 @@ def test_on_six_devices_optimal_is_the_enumerated_posterior_and_ep_is_near():
 
 def test_auto_keeps_its_particles_where_they_are_better():
     def method(system, **options):
-        return plan("auto", system, options).method
+        return plan("auto", system, options).attrs["method"]
 
     assert method(SYSTEM, effort=0.5, seed=3) == "ep"
     assert method(SYSTEM, coordinated=True) == "particle"
