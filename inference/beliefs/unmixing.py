@@ -132,7 +132,8 @@ def examine(
 
     def one_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
         W, white = block
-        return energy(as_real(W).astype(A.dtype) @ A).sum(axis=0), matched(A, adjoint(W) @ white)
+        pilots = A.T @ as_real(W).astype(A.dtype).T
+        return jnp.vecdot(pilots, pilots), matched(A, adjoint(W) @ white)
 
     # Block by block, so that memory holds one whitened pilot book.
     return jax.lax.map(one_block, (whiten, white))

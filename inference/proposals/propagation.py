@@ -19,7 +19,7 @@ from ..beliefs.devices import Linear
 from ..beliefs.factoring import whitener
 from ..beliefs.gaussian import energy
 from ..beliefs.receiving import Switch
-from ..beliefs.unmixing import Unmixed, covariance, examine, freedom, paired, stacked, unpaired
+from ..beliefs.unmixing import Unmixed, covariance, examine, freedom, paired, unpaired
 from .patterns import log_odds
 from .sites import (
     Cavity,
@@ -54,16 +54,24 @@ _SINGLE = jnp.float32
 _SAMPLE = 256
 
 
-class Plan(NamedTuple):
-    """The most rounds, and the mean of |correlation|^4 over pairs of devices' pilots.
+class Screening(NamedTuple):
+    """The rounds work on `width` devices, and d must be 1.
 
-    The rounds work on `width` devices, or on all. Under `jit` it must be a `Switch`,
-    and d must be 1.
+    `book` is the pilots, stacked, and `gains` their mean energies. Single precision will do to rank
+    the devices, and takes half the time.
     """
+
+    width: Switch
+    book: Float[Array, "2L N"]
+    gains: Float[Array, " N"]
+
+
+class Plan(NamedTuple):
+    """The most rounds, and the mean of |correlation|^4 over pairs of devices' pilots."""
 
     rounds: Int[Array, ""] | int
     overlap: Float[Array, ""] | float
-    width: Switch | None = None
+    screening: Screening | None = None
 
 
 class Verdict(NamedTuple):
@@ -93,6 +101,11 @@ def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
     return float(pairs.sum() * 2 / max(count**2 - count, 1))
 
 
+def screening_of(A: Inexact[np.ndarray, "L N"], width: int) -> Screening:
+    book: Any = np.vstack([A.real, A.imag] if np.iscomplexobj(A) else [A]).astype(_SINGLE)
+    return Screening(Switch(width), book, np.mean(book**2, axis=0))
+
+
 def propagate(
     A: Inexact[Array, "L N"],
     y: Inexact[Array, "G L c"],
@@ -105,11 +118,10 @@ def propagate(
     def on_all() -> Verdict:
         return _settle(A, y, slab, prior, plan, prior, jnp.zeros((len(y), 1, 1)), 0.0)[0]
 
-    if plan.width is None:
+    if (screening := plan.screening) is None:
         return on_all()
-    # Single precision will do to rank the devices, and takes half the time.
-    book, means = stacked(A).astype(_SINGLE), paired(slab.mean[:, :, 0]).astype(_SINGLE)
-    powers, width = energy(means).mean(axis=-1).astype(float), int(plan.width)
+    book, means = screening.book, paired(slab.mean[:, :, 0]).astype(_SINGLE)
+    powers, width = _mean_product(means, means).astype(float), int(screening.width)
 
     def screen(_: Array, carry: tuple) -> tuple:
         last, whiten, chosen, held, variance, _, left_out = carry
@@ -120,7 +132,7 @@ def propagate(
         chance = jax.nn.sigmoid(odds)
         chosen = jax.lax.top_k(odds.astype(_SINGLE), width)[1]
         rest = chance.at[chosen].set(0)
-        noise = jax.lax.map(partial(_as_noise, book, y), rest * power)
+        noise = jax.lax.map(partial(_as_noise, screening, y), rest * power)
         hopeful = jnp.maximum(rest.sum(), left_out) < _LEFT_OUT + _HOPELESS * prior.sum()
         brief = plan._replace(rounds=hopeful * plan.rounds)
         few = A[:, chosen], y, _chosen(slab, chosen), prior[chosen], brief, chance[chosen]
@@ -137,8 +149,8 @@ def propagate(
         )
 
     variance, nobody = prior * (slab.variances[..., 0, 0] + powers), jnp.full(width, len(prior))
-    whiten = whitener(jnp.eye(len(A)) + jax.lax.map(partial(_as_noise, book, y), variance))[0]
-    few = A[:, :width], y, _chosen(slab, nobody), prior[:width], plan._replace(width=None)
+    whiten = whitener(jnp.eye(len(A)) + jax.lax.map(partial(_as_noise, screening, y), variance))[0]
+    few = A[:, :width], y, _chosen(slab, nobody), prior[:width], plan._replace(screening=None)
     last = jax.tree.map(jnp.zeros_like, jax.eval_shape(propagate, *few))._replace(white=whiten @ y)
     start = last, whiten.astype(y.dtype), nobody.astype("int32"), prior, variance, prior, 0.0
     last, _, chosen, _, _, odds, left_out = jax.lax.fori_loop(0, 2, screen, start)
@@ -163,9 +175,16 @@ def propagate(
     return jax.lax.cond((left_out < _LEFT_OUT) | (plan.rounds == 0), on_few, on_all)
 
 
-def _as_noise(book: Array, y: Array, variances: Float[Array, " N"]) -> Inexact[Array, "L L"]:
+def _mean_product(left: Float[Array, "G N c"], right: Array) -> Float[Array, "G N"]:
+    """XLA takes ten times as long over the mean of their product."""
+    return jnp.vecdot(left, right) / left.shape[-1]
+
+
+def _as_noise(
+    screening: Screening, y: Array, variances: Float[Array, " N"]
+) -> Inexact[Array, "L L"]:
     """The covariance of devices with these variances, kept positive against rounding."""
-    power = variances @ energy(book).mean(axis=0)
+    book, power = screening.book, variances @ screening.gains
     variances, identity = variances.astype(book.dtype), jnp.eye(y.shape[1], dtype=y.dtype)
     return jax.lax.cond(
         power > _INAUDIBLE,
@@ -180,7 +199,7 @@ def _screen(
     """For devices that are carried as noise: their evidence, power if sent, and information."""
     P, width, weight = slab.variances[..., 0, 0], 1 / precision.astype(float), pull.shape[-1] / 2
     noise = jnp.maximum(width - variance, 1e-6 * width)
-    seen, inner = width**2 * energy(pull).mean(axis=-1), width * (means * pull).mean(axis=-1)
+    seen, inner = width**2 * _mean_product(pull, pull), width * _mean_product(means, pull)
     gain, total = P / (P + noise), P + noise
     fit = 2 * weight * (inner / total).sum(axis=0)
     if slab.coherence is not None:

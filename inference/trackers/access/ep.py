@@ -30,11 +30,10 @@ from ...beliefs.backward import Moments, Record, smoothed
 from ...beliefs.devices import Correction, Linear, acquire, by_device, correct, motion_of
 from ...beliefs.gaussian import Gaussian, energy, marginals, move, report
 from ...beliefs.phases import outer
-from ...beliefs.receiving import Switch
 from ...beliefs.unmixing import freedom, pilots_of, whitened
 from ...interface import Estimate, Observation, Tracker, bind
 from ...proposals.patterns import log_odds
-from ...proposals.propagation import Plan, Verdict, overlap_of, propagate
+from ...proposals.propagation import Plan, Verdict, overlap_of, propagate, screening_of
 from ...proposals.sites import slab_of, summed, unit
 
 ROUNDS = 60
@@ -88,7 +87,9 @@ def ep(
     init = bind(_init, model, joint=bool(recurring and fits and overlap > 1e-20))
     width = 32 * (int(2.5 * activity.sum()) // 32 + 2)
     screened = devices > _WORTH_SCREENING * width and rows == 1 and not coordinated
-    plan = Plan(require_count("rounds", rounds), overlap, Switch(width) if screened else None)
+    pilots = np.ones((1, devices)) if model.pilots is None else model.pilots
+    screening = screening_of(np.asarray(pilots, model.dtype), width) if screened else None
+    plan = Plan(require_count("rounds", rounds), overlap, screening)
     settings, needs = Settings(model, plan, bool(up_to_phase)), ("q",) * coordinated
     smooth, lagged = (bind(x, settings, init) for x in (_smooth, _lagged))
     return Tracker(init, bind(_step, settings), needs, jit=True, smooth=smooth, lagged=lagged)
