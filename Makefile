@@ -37,7 +37,7 @@ examples: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
 
-benchmark: $(VENV)/.dev
+benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/wideband.py
@@ -52,6 +52,6 @@ $(VENV)/.run: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@

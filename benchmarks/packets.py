@@ -13,6 +13,7 @@ import argparse
 import itertools
 import multiprocessing
 import resource
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +28,9 @@ import xarray as xr
 from pilottrack import inference, models, validation
 from pilottrack.cli.output import print_table
 from pilottrack.inference.receiver.decoding import decode, demap
+from pilottrack.inference.running.jobs import prepare
+from pilottrack.inference.running.streaming import track_to_file
+from pilottrack.models.batches import simulate_to_file
 from pilottrack.models.coding import packet_format
 from pilottrack.models.support.intervals import Interval, clustered_rate
 from pilottrack.models.support.uncertainty import ratio_over_runs
@@ -179,19 +183,39 @@ def agreement(peer: Any, senders: int = 48, slots: int = 60) -> None:
     print_table((f"{counts.sum()} packets", "packet error", "less ours, paired"), rows)
 
 
-def _study(slots: int, runs: int) -> list[str]:
-    study = partial(validation.study, cell_of(20), "auto", slots, measures="packets")
-    study(2)
-    seconds = cpu_seconds(partial(study, runs))
+def _cost(work: Work, slots: int) -> list[str]:
+    """Three calls after one that compiles, and the process's peak memory."""
+    seconds = np.array([cpu_seconds(work) for _ in range(1 + ROUNDS)])[1:]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [f"{runs} x {slots}", f"{1e3 * seconds / slots / runs:.3g}", f"{peak:.2f}"]
+    return [spread(1e3 * seconds / slots), f"{peak:.2f}"]
+
+
+def _study(runs: int, slots: int) -> list[str]:
+    study = partial(validation.study, cell_of(20), "auto", slots, runs, measures="packets")
+    return ["a study, with its simulation", f"{runs} x {slots}", *_cost(study, runs * slots)]
+
+
+def _write(path: Path, runs: int, slots: int) -> None:
+    simulate_to_file(path, cell_of(20), slots, runs, 0)
+
+
+def _track(path: Path, runs: int, slots: int) -> list[str]:
+    def track() -> None:
+        with models.load(path, lazy=True) as data:
+            track_to_file(prepare(data, "auto"), path.with_name("estimates.nc"))
+
+    return ["from a file to a file", f"{runs} x {slots}", *_cost(track, runs * slots)]
 
 
 def growth() -> None:
-    """A study of packets at ten times the runs and the slots, each in a process of its own."""
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.starmap(_study, [(100, 4), (100, 40), (1000, 4)], chunksize=1)
-    print_table(("runs x slots", "ms a slot, with simulation", "peak GB"), rows)
+    """Packets at ten times the runs and the slots, each job in a process of its own."""
+    sizes, pool = [(2, 100), (20, 100), (2, 1000)], multiprocessing.get_context("spawn").Pool
+    with pool(1, maxtasksperchild=1) as workers, tempfile.TemporaryDirectory() as folder:
+        rows, path = workers.starmap(_study, sizes, chunksize=1), Path(folder, "cell.nc")
+        for size in sizes:
+            workers.apply(_write, (path, *size))
+            rows.append(workers.apply(_track, (path, *size)))
+    print_table(("job", "runs x slots", "ms a slot", "peak GB"), rows)
 
 
 def main() -> None:

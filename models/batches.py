@@ -38,7 +38,9 @@ def simulated_batches(
     runs, slots = require_count("runs", runs), require_count("slots", slots)
     if first_run + runs > _MOST_RUNS:
         raise InputError(f"A seed gives at most {_MOST_RUNS} independent runs. Ask for fewer.")
-    most = min(max(_BATCH_BYTES // run_bytes(system, slots), cores()), most or runs)
+    # Compiled trackers take a run on each core, and the packet receiver one at a time.
+    fewest = cores() if system.packets is None else 1
+    most = min(max(_BATCH_BYTES // run_bytes(system, slots), fewest), most or runs)
     # Equal batches compile once.
     size = -(-runs // -(-runs // most))
     for first in range(0, runs, size):

@@ -32,6 +32,8 @@ from .packets import told_packets, with_known_packets
 
 # A chain that has seen later pilots gives a looser bound, so chains stop at these shares of T.
 _HORIZONS = (1 / 50, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
+# A chain that mostly tries the exchanges in doubt forgets its start within so many sweeps.
+_FOCUSED_BURN_IN = 10
 _BATCH_BYTES = 2**25
 _HISTORIES_PER_CALL = 64
 
@@ -117,8 +119,9 @@ def _chain_pairs(
     linear: Inexact[Array, "T K M"],
     chances: Float[Array, " pair"] | None,
 ) -> Float[Array, "2 T"]:
-    """The lower bound, and `lmmse`'s error, averaged over the later halves of two chains."""
-    burn, pairs = sweeps // 2, np.transpose(np.triu_indices(model.devices, 1))
+    """The lower bound, and `lmmse`'s error, averaged over the later sweeps of two chains."""
+    burn = sweeps // 2 if chances is None else jnp.minimum(sweeps // 2, _FOCUSED_BURN_IN)
+    pairs = np.transpose(np.triu_indices(model.devices, 1))
 
     def chain(key: Array) -> tuple[Array, ...]:
         def advance(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -110,7 +110,8 @@ def draw_runs(
     found: Screen, count: int, rng: np.random.Generator
 ) -> tuple[Int[np.ndarray, " count"], Float[np.ndarray, " count"]]:
     """`count` distinct runs by systematic sampling, and the chance that each had."""
-    shares = _shares((found.lower + found.upper)[:, -1])
+    # Neyman's allocation: what a forecast misses is a count of exchanges, and spreads as its root.
+    shares = _shares(np.sqrt((found.lower + found.upper)[:, -1]))
     chances, certain = count * shares, np.zeros(len(shares), bool)
     while (chances > 1).any():
         certain |= chances >= 1
