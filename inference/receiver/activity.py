@@ -103,8 +103,7 @@ class Detector:
         self.noise_ratio = 1.0
 
     def survey(self, left: Remainder) -> Candidates:
-        self.live = np.flatnonzero(~left.decoded)
-        self.slabs, self.span = self.prior.of(self.live) if left.decoded.any() else self.prior, None
+        self.live, self.slabs, self.span = np.arange(len(left.decoded)), self.prior, None
         if self.prior.cov.shape[-1] > 1 and left.signal.shape[1] > len(self.pilots):
             self._narrow(left)
         # The senders that are still unexplained are fewer than at first.
@@ -146,14 +145,15 @@ class Detector:
     def _narrow(self, left: Remainder) -> None:
         """Keep the directions in which the payload has energy, and the devices that fit them."""
         antennas, symbols = left.signal.shape
-        levels, axes = np.linalg.eigh(left.signal @ adjoint(left.signal) / symbols)
-        strong = (levels > noise_edge(antennas, symbols)).sum()
-        if not strong:
+        sample, edge = left.signal @ adjoint(left.signal) / symbols, noise_edge(antennas, symbols)
+        if all_under(sample, edge):
             return self._listen(left)
+        levels, axes = np.linalg.eigh(sample)
+        strong = max((levels > edge).sum(), 1)
         self.span = span = np.ascontiguousarray(axes[:, -strong:])
         (mean, cov), inside = self.slabs[:2], self.slabs.within(span)
         # Elsewhere the pilots hold noise. A slab there is taken as of rank one, its best case.
-        gain = power(self.pilots[:, self.live]).sum(axis=0)
+        gain = power(self.pilots).sum(axis=0)
         known, spread = (
             gain * np.maximum(x, 0)
             for x in (
@@ -168,16 +168,16 @@ class Detector:
 
     def _listen(self, left: Remainder) -> None:
         """The payload shows nobody. Keep the few devices whose pilots may show a faded sender."""
-        (mean, cov), pilots = (x[0] for x in self.slabs[:2]), self.pilots[:, self.live]
+        (mean, cov), pilots = (x[0] for x in self.slabs[:2]), self.pilots
         gain, heard = power(pilots).sum(axis=0), (left.signal[:, : len(pilots)] @ pilots.conj()).T
         mean = mean[..., 0]
         fit = np.vecdot(heard, (cov @ heard[..., None])[..., 0]).real + power(
             np.vecdot(mean, heard)
         )
         expected = gain * (diagonal(cov).sum(axis=1) + power(mean).sum(axis=1))
-        suspects = np.argsort(-fit / (expected + 1e-12))[:_SUSPECTS]
+        suspects = np.argsort(-fit / (expected + 1e-12) * ~left.decoded)[:_SUSPECTS]
         self.log_odds[self.live] = self.slabs.log_odds - np.log1p(expected)
-        self.live, slabs = self.live[suspects], self.slabs.of(suspects)
+        self.live, slabs = suspects, self.slabs.of(suspects)
         levels, axes = np.linalg.eigh((slabs.cov + outer(slabs.mean))[0].sum(axis=0))
         count = max((levels * gain.max(initial=0) > 1).sum(), 1)
         self.span = np.ascontiguousarray(axes[:, -count:])
@@ -273,3 +273,12 @@ class Detector:
 def noise_edge(antennas: int, symbols: int) -> float:
     """Marchenko and Pastur's largest eigenvalue of a sample covariance of unit noise."""
     return (1 + (antennas / symbols) ** 0.5) ** 2
+
+
+def all_under(cov: Complex[np.ndarray, "M M"], level: float) -> bool:
+    """Whether every eigenvalue is under `level`, at a fraction of the cost of finding them."""
+    try:
+        np.linalg.cholesky(level * np.eye(len(cov)) - cov)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from ...models.coding import PacketFormat
 from ...models.support.arrays import adjoint
-from .activity import Candidates, Remainder, Soft, noise_edge
+from .activity import Candidates, Remainder, Soft, all_under, noise_edge
 from .equalizing import equalize, read
 from .slabs import power
 
@@ -106,8 +106,8 @@ class Slot:
     def quiet(self) -> bool:
         """Whether what is left looks like noise."""
         signal = self.left.signal
-        largest = np.linalg.eigvalsh(signal @ adjoint(signal))[-1] / signal.shape[1]
-        return bool(largest < 1.3 * noise_edge(*signal.shape))
+        sample = signal @ adjoint(signal) / signal.shape[1]
+        return all_under(sample, 1.3 * noise_edge(*signal.shape))
 
     def _pass(self, found: Candidates, tried: Bool[np.ndarray, " k"]) -> bool:
         self.passes += 1
