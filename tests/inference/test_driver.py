@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pilottrack import inference, models
 from pilottrack.inference.running import driver, stepping
@@ -140,3 +141,17 @@ def test_covariances_stay_sound_over_100000_slots(name):
         assert np.isfinite(cov).all()
         assert np.abs(cov - cov.swapaxes(1, 2)).max() <= 1e-12 * np.abs(cov).max()
         assert np.linalg.eigvalsh(cov).min() > 0
+
+
+@pytest.mark.parametrize(("tracker", "expected"), [("jc-kf", 1), (dead_reckoning, 2)])
+def test_only_a_users_numpy_tracker_keeps_its_blas_threads(data, tracker, expected):
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    seen = set()
+    with threadpool_limits(2):
+        if threads() != {2}:
+            pytest.skip("This BLAS has no threads to set.")
+        inference.track(data, tracker, check_fit=False, progress=lambda *_: seen.update(threads()))
+        assert threads() == {2}
+    assert seen == {expected}
