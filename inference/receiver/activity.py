@@ -52,6 +52,7 @@ class Effort(NamedTuple):
 
     Rounds end once no chance has further than `settled` to go. A device that has become so many
     nats less likely is `dropped` until the next survey, unless its site has the chance `held`.
+    The likeliest few may be `spared`: while sites hold too much power, a sender looks silent too.
     """
 
     rounds: int
@@ -59,10 +60,13 @@ class Effort(NamedTuple):
     settled: float
     dropped: float
     held: float
+    spared: int = 0
 
 
-# The first serves a decoder, which mends its mistakes. The second has the last word.
-QUICK, THOROUGH = Effort(8, 0.6, 0.4, 5.0, 0.2), Effort(20, 0.5, 0.1, 9.0, 0.05)
+# The first serves a decoder, which mends its mistakes. The second is for a signal that it left.
+QUICK, CAREFUL = Effort(8, 0.6, 0.4, 5.0, 0.2), Effort(8, 0.6, 0.1, 5.0, 0.05, spared=3)
+# This has the last word, where there is no packet.
+THOROUGH = Effort(20, 0.5, 0.1, 9.0, 0.05)
 
 
 class Soft(NamedTuple):
@@ -122,6 +126,8 @@ class Detector:
         self._keep(~left.decoded[self.live])
         for done in range(rounds):
             kept = (self.log_odds[self.live] > self._floor()) | (self.chance > self.effort.held)
+            if self.effort.spared:
+                kept[np.argsort(-self.log_odds[self.live])[: self.effort.spared]] = True
             self._keep(kept)
             if done and not kept.any():
                 self.seen, self.posterior = self.seen.of(kept), self.posterior.of(kept)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from ...models.coding import PacketFormat
 from ...models.support.arrays import adjoint
-from .activity import THOROUGH, Detector, Remainder, noise_edge
+from .activity import CAREFUL, THOROUGH, Detector, Remainder, noise_edge
 from .slabs import Likelihood, Slabs, block_part, diagonal, each, flat, in_blocks, power, times
 from .turbo import Offsets, Slot
 
@@ -82,7 +82,7 @@ def hear_packets(
     slot.run(detector, passes)
     quiet = slot.quiet()
     for other in () if quiet or slot.passes == passes else fallbacks(slot):
-        slot.run(detector := Detector(other, turned), passes)
+        slot.run(detector := Detector(other, turned, CAREFUL), passes, patient=True)
         if (quiet := slot.quiet()) or slot.passes == passes:
             break
     if not quiet or (detector.log_odds[~slot.decoded] > 0).any():

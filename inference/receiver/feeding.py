@@ -100,7 +100,7 @@ class _Feed:
         assert front.packet is not None
         prior = (channels, variance) if exact else (0 * channels, self.powers)
         slot = Slot(front.packet, self.white.signal, front.pilots, prior, front.offsets)
-        slot.run(self, passes)
+        slot.run(self, passes, patient=True)
         guessed = slot.decoded | (chance > 0.5)
         return {"decoded": slot.decoded, "decoded_bits": slot.bits * guessed[:, None]}
 

@@ -22,7 +22,7 @@ _WORTH_TRYING = 0.05
 # The decoder's iterations in a pass, and the share of their step that soft symbols take.
 _ITERATIONS, _STEP = 20, 0.8
 # After so many passes with no new packet, every device is weighed again, or the search ends.
-# Soft symbols gain from each other, so it ends sooner where few senders are left.
+# Soft symbols gain from each other, so unless `patient`, it ends sooner where few senders are left.
 _BEFORE_A_SURVEY, _PATIENCE = 1, 6
 # New offsets that cancel less than this, over the noise at one antenna, are not worth another fit.
 _SLIGHT = 0.1
@@ -84,7 +84,7 @@ class Slot:
         self.interference, self.level = self.left.noise, 1.0
         self.passes = 0
 
-    def run(self, search: Search, most: int) -> None:
+    def run(self, search: Search, most: int, patient: bool = False) -> None:
         """Go on until nothing new decodes, for at most so many passes in all."""
         self.symbols[~self.decoded, self.L :], self.variance[~self.decoded] = 0, 1
         self.left = self.left._replace(soft=None)
@@ -98,7 +98,7 @@ class Slot:
             hopeful = found.chance[tried & ~self.decoded[found.devices]].sum()
             if self.decoded.sum() > surveyed and (idle >= _BEFORE_A_SURVEY or not hopeful):
                 found, surveyed, idle = search.survey(self.left), self.decoded.sum(), 0
-            elif hopeful and idle < min(_PATIENCE, 1 + hopeful):
+            elif hopeful and idle < (_PATIENCE if patient else min(_PATIENCE, 1 + hopeful)):
                 found = search.refine(self.left)
             else:
                 return

@@ -98,6 +98,22 @@ def test_the_short_cuts_of_a_survey_leave_its_senders_as_they_are(seed, monkeypa
     np.testing.assert_allclose(senders(True, True), senders(False, False), atol=0.05)
 
 
+def test_a_weak_sender_is_found_where_far_more_were_expected():
+    rng, devices = np.random.default_rng(0), 150
+    pilots = np.exp(2j * np.pi * rng.random((12, devices))).astype(np.complex64)
+    signal = (0.6 * normal(rng, 32, 1) * pilots[:, 0] + normal(rng, 32, 12)).astype(np.complex64)
+    mean, cov = (np.full((1, devices, 1, x), x == 1, np.complex64) for x in (32, 1))
+    prior = slabs.Slabs(mean, cov, np.ones(devices), np.full(devices, -1.4))
+    left = activity.Remainder(signal, np.eye(32, dtype=np.complex64), np.zeros(devices, bool))
+
+    def senders(effort):
+        found = activity.Detector(prior, pilots, effort).survey(left)
+        return list(found.devices[found.chance > 0.5])
+
+    assert senders(activity.CAREFUL) == [0]
+    assert senders(activity.CAREFUL._replace(spared=0)) == []
+
+
 @pytest.mark.parametrize("options", [{}, {"adapt": True}, {"genie": True}])
 def test_small_matrices_get_one_thread_whatever_the_user_has_set(options, monkeypatch):
     def threads():
@@ -106,7 +122,7 @@ def test_small_matrices_get_one_thread_whatever_the_user_has_set(options, monkey
     data, seen = drawn(cell(), 1, seed=2), []
     monkeypatch.setattr(turbo.Slot, "quiet", lambda _: True)
     run = turbo.Slot.run
-    monkeypatch.setattr(turbo.Slot, "run", lambda *x: seen.append(threads()) or run(*x))
+    monkeypatch.setattr(turbo.Slot, "run", lambda *x, **k: seen.append(threads()) or run(*x, **k))
     with threadpool_limits(2):
         before = threads()
         inference.track(data, "auto", check_fit=False, **options)
