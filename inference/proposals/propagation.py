@@ -18,6 +18,7 @@ from ...models.support.arrays import adjoint
 from ..beliefs.devices import Linear
 from ..beliefs.factoring import whitener
 from ..beliefs.gaussian import energy
+from ..beliefs.phases import outer
 from ..beliefs.receiving import Switch
 from ..beliefs.unmixing import Unmixed, covariance, examine, freedom, paired, unpaired
 from .patterns import log_odds
@@ -79,7 +80,8 @@ class Verdict(NamedTuple):
 
     A channel of covariance P then moves by P `pull` and loses P `precision` P, and its phase has
     the mean `phasor`. `white` is the whitened residual. For a joint slab, `silent` is the pull and
-    the precision if the device did not send, and `linear` is the slot under the sites.
+    the precision if the device did not send, and `linear` is the slot under the sites. `square`
+    is the pull's outer product, which then needs no pass over the devices that were left out.
     """
 
     log_odds: Float[Array, " N"]
@@ -90,6 +92,7 @@ class Verdict(NamedTuple):
     white: Inexact[Array, "G L c"]
     silent: tuple[Array, Array] | None = None
     linear: Linear | None = None
+    square: Inexact[Array, "G N d d"] | None = None
 
 
 def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
@@ -149,7 +152,7 @@ def propagate(
         )
 
     variance, nobody = prior * (slab.variances[..., 0, 0] + powers), jnp.full(width, len(prior))
-    whiten = whitener(jnp.eye(len(A)) + jax.lax.map(partial(_as_noise, screening, y), variance))[0]
+    whiten = whitener(jax.lax.map(partial(_first_covariance, screening, y), variance))[0]
     few = A[:, :width], y, _chosen(slab, nobody), prior[:width], plan._replace(screening=None)
     last = jax.tree.map(jnp.zeros_like, jax.eval_shape(propagate, *few))._replace(white=whiten @ y)
     start = last, whiten.astype(y.dtype), nobody.astype("int32"), prior, variance, prior, 0.0
@@ -170,6 +173,7 @@ def propagate(
             last.white,
             jax.tree.map(spread, last.silent),
             last.linear and last.linear._replace(matrix=spread(last.linear.matrix, 2)),
+            jax.tree.map(spread, last.square),
         )
 
     return jax.lax.cond((left_out < _LEFT_OUT) | (plan.rounds == 0), on_few, on_all)
@@ -191,6 +195,17 @@ def _as_noise(
         lambda: covariance(book, variances, y) + 1e-5 * power * identity,
         lambda: 0 * identity,
     )
+
+
+def _first_covariance(
+    screening: Screening, y: Array, variances: Float[Array, " N"]
+) -> Inexact[Array, "L L"]:
+    """The block's, before any device is weighed. The sum of all but the loudest is near white."""
+    loudest = jax.lax.top_k(variances.astype(_SINGLE), int(screening.width))[1]
+    few = screening._replace(book=screening.book[:, loudest], gains=screening.gains[loudest])
+    # A stacked pilot has twice the rows, with half the energy each.
+    rest = variances.at[loudest].set(0) @ screening.gains * len(screening.book) / y.shape[1]
+    return (1 + rest) * jnp.eye(y.shape[1]) + _as_noise(few, y, variances[loudest])
 
 
 def _screen(
@@ -273,7 +288,7 @@ def _settle(
     pull = slab.turned(sent.pull, back=True)
     verdict = Verdict(odds, pull, precision, log_lik, sent.phasor, found.white)
     if slab.joint is None:
-        return verdict, found.whiten
+        return verdict._replace(square=outer(pull)), found.whiten
 
     def from_prior(mean: Array, variance: Array) -> tuple[Array, Array]:
         return (mean - slab.mean) / slab.variances, (slab.variances - variance) / slab.variances**2

@@ -136,7 +136,11 @@ def _advance(
         pull, curvature = pull + more[0], curvature + more[1]
         roots = jnp.sqrt(weights)[:, None, None, None]
         linear = Linear(*(jnp.concatenate(roots * x, axis=1) for x in found.linear))
-    belief, record = correct(belief, Correction(pull, curvature + outer(pull), linear), motion)
+    loss = curvature + outer(pull)
+    if found.square is not None and len(noises) == 1:
+        share = sent[0, :, None, None]
+        loss = share * (found.precision[0] - (1 - share) * found.square[0])
+    belief, record = correct(belief, Correction(pull, loss, linear), motion)
     if coherence is not None:
         coherence = (1 - sending) * coherence + (sent * found.phasor).sum(axis=0)
 
@@ -185,6 +189,7 @@ def _judge(
         found.white,
         found.silent and back(*found.silent),
         found.linear and found.linear._replace(matrix=found.linear.matrix * block.whiten),
+        None if found.square is None else back(found.pull, found.square)[1],
     )
     nothing = jax.tree.map(jnp.zeros_like, found)._replace(log_odds=log_odds(chance))
     nothing = nothing if coherence is None else nothing._replace(phasor=coherence)
