@@ -183,6 +183,8 @@ def next_memory(
 
     A q that the chain rules out says nothing of the state.
     """
+    if memory.shape[-1] == 1:
+        return jnp.ones(jnp.broadcast_shapes(memory.shape, (*jnp.shape(q), 1)))
     joint = (memory[..., None, :, None] * transfers(model, slot)).sum(axis=-2)
     chance = joint.sum(axis=-1, keepdims=True)
     possible = chance > 0

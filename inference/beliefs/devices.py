@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
@@ -60,6 +61,23 @@ def by_device(model: BlockModel, moments: Moments) -> Moments:
     """Moments of either belief, after any axis of slots, as (G, N, d, m) and (G, N, d, d)."""
     mean, cov = (x.reshape(*x.shape[:-4], -1, model.devices, *x.shape[-2:]) for x in moments)
     return mean, cov
+
+
+def predicted(
+    model: BlockModel, belief: Gaussian, motion: Motion, devices: Int[Array, " n"] | slice
+) -> tuple[Moments, Inexact[Array, "G n n"] | None]:
+    """These devices' next channels, as `by_device` gives them, and any covariance among them."""
+    if belief.mean.shape[1] > 1:
+        belief = gaussian.move(belief, motion)
+        (mean, cov), joint = gaussian.marginals(belief), belief.cov[:, :, 0, 0, :, 0, 0]
+        return (mean[:, devices], cov[:, devices]), joint[:, devices][..., devices]
+
+    def chosen(x: Array) -> Array:
+        return x.reshape(-1, model.devices, *x.shape[1:])[:, devices].reshape(-1, *x.shape[1:])
+
+    moments = gaussian.marginals(gaussian.move(*jax.tree.map(chosen, (belief, motion))))
+    mean, cov = (x.reshape(model.layout[0], -1, *x.shape[-2:]) for x in moments)
+    return (mean, cov), None
 
 
 def correct(belief: Gaussian, correction: Correction, motion: Motion) -> tuple[Gaussian, Record]:

@@ -6,6 +6,7 @@ screened before, and again after. If the rest still hold doubt, the rounds run o
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -105,24 +106,29 @@ def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
 
 
 def screening_of(A: Inexact[np.ndarray, "L N"], width: int) -> Screening:
-    book: Any = np.vstack([A.real, A.imag] if np.iscomplexobj(A) else [A]).astype(_SINGLE)
+    book: Any = np.vstack([np.real(A), np.imag(A)] if np.iscomplexobj(A) else [A]).astype(_SINGLE)
     return Screening(Switch(width), book, np.mean(book**2, axis=0))
 
 
 def propagate(
     A: Inexact[Array, "L N"],
     y: Inexact[Array, "G L c"],
-    slab: Slab,
+    predicted: Callable[[Array | slice], Slab],
     prior: Float[Array, " N"],
     plan: Plan,
 ) -> Verdict:
-    """Rounds from sites that have the moments of the `prior` chances and the slab."""
+    """Rounds from sites that have the moments of the `prior` chances and the slab.
+
+    The slab is `predicted` for the devices that are asked for, so a silent one's is never stored.
+    """
 
     def on_all() -> Verdict:
-        return _settle(A, y, slab, prior, plan, prior, jnp.zeros((len(y), 1, 1)), 0.0)[0]
+        slab, no_rest = predicted(slice(None)), jnp.zeros((len(y), 1, 1))
+        return _settle(A, y, slab, prior, plan, prior, no_rest, 0.0)[0]
 
     if (screening := plan.screening) is None:
         return on_all()
+    slab = predicted(slice(None))
     book, means = screening.book, paired(slab.mean[:, :, 0]).astype(_SINGLE)
     powers, width = _mean_product(means, means).astype(float), int(screening.width)
 
@@ -138,7 +144,7 @@ def propagate(
         noise = jax.lax.map(partial(_as_noise, screening, y), rest * power)
         hopeful = jnp.maximum(rest.sum(), left_out) < _LEFT_OUT + _HOPELESS * prior.sum()
         brief = plan._replace(rounds=hopeful * plan.rounds)
-        few = A[:, chosen], y, _chosen(slab, chosen), prior[chosen], brief, chance[chosen]
+        few = A[:, chosen], y, predicted(chosen), prior[chosen], brief, chance[chosen]
         last, whiten = _settle(*few, noise, (rest * (1 - rest)) @ information)
         held = chance.at[chosen].set(jax.nn.sigmoid(last.log_odds))
         return (
@@ -153,8 +159,9 @@ def propagate(
 
     variance, nobody = prior * (slab.variances[..., 0, 0] + powers), jnp.full(width, len(prior))
     whiten = whitener(jax.lax.map(partial(_first_covariance, screening, y), variance))[0]
-    few = A[:, :width], y, _chosen(slab, nobody), prior[:width], plan._replace(screening=None)
-    last = jax.tree.map(jnp.zeros_like, jax.eval_shape(propagate, *few))._replace(white=whiten @ y)
+    few = A[:, nobody], y, predicted(nobody), prior[nobody], plan, prior[nobody], whiten, 0.0
+    blank = jax.eval_shape(partial(_settle, *few))[0]
+    last = jax.tree.map(jnp.zeros_like, blank)._replace(white=whiten @ y)
     start = last, whiten.astype(y.dtype), nobody.astype("int32"), prior, variance, prior, 0.0
     last, _, chosen, _, _, odds, left_out = jax.lax.fori_loop(0, 2, screen, start)
 
@@ -227,12 +234,6 @@ def _screen(
         gain * noise + gain**2 * seen + (1 - gain) * ((1 - gain) * powers + 2 * gain * abs(inner))
     )
     return fit, power, weight * (gain**2).sum(axis=0)
-
-
-def _chosen(slab: Slab, chosen: Int[Array, " C"]) -> Slab:
-    coherence = None if slab.coherence is None else slab.coherence[chosen]
-    joint = None if slab.joint is None else slab.joint[:, chosen][..., chosen]
-    return Slab(slab.mean[:, chosen], slab.variances[:, chosen], None, coherence, joint)
 
 
 def _settle(

@@ -140,7 +140,7 @@ def power(values: Any) -> np.ndarray:
 
 
 def diagonal(matrices: np.ndarray) -> np.ndarray:
-    return matrices.diagonal(0, -2, -1).real
+    return np.real(matrices.diagonal(0, -2, -1))
 
 
 def flat(vectors: Vectors) -> Complex[np.ndarray, "n M"]:

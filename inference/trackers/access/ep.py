@@ -27,14 +27,14 @@ from ....models.parts.noise import noise_covariance
 from ....models.support.arrays import adjoint, product
 from ....models.support.errors import require_count, require_memory
 from ...beliefs.backward import Moments, Record, smoothed
-from ...beliefs.devices import Correction, Linear, acquire, by_device, correct, motion_of
-from ...beliefs.gaussian import Gaussian, energy, marginals, move, report
+from ...beliefs.devices import Correction, Linear, acquire, by_device, correct, motion_of, predicted
+from ...beliefs.gaussian import Gaussian, Motion, energy, marginals, move, report
 from ...beliefs.phases import outer
 from ...beliefs.unmixing import freedom, pilots_of, whitened
 from ...interface import Estimate, Observation, Tracker, bind
 from ...proposals.patterns import log_odds
 from ...proposals.propagation import Plan, Verdict, overlap_of, propagate, screening_of
-from ...proposals.sites import slab_of, summed, unit
+from ...proposals.sites import Slab, slab_of, summed, unit
 
 ROUNDS = 60
 # Above this chance of sending again, independent Gaussians count the same evidence many times.
@@ -109,7 +109,7 @@ def _advance(
 ) -> tuple[Tracks, Estimate, Slot]:
     (model, plan, _), (belief, memory, coherence, slot) = settings, tracks
     motion = motion_of(model, belief, slot)
-    belief = move(belief, motion)
+    before, belief = belief, move(belief, motion)
     if coherence is not None and model.phase_noise is not None:
         coherence *= jnp.exp(-(model.phase_noise**2) / 2)
     chance = sending_chance(model, slot, memory) if seen.q is None else jnp.asarray(seen.q, float)
@@ -118,9 +118,11 @@ def _advance(
         noises = noise_covariance(noises[0], model.outlier_noise, jnp.arange(2.0)[:, None])
         log_prior = jnp.log(jnp.stack([1 - model.outliers, model.outliers]))
     mean, cov = by_device(model, marginals(belief))
-    joint = belief.cov[:, :, 0, 0, :, 0, 0] if belief.mean.shape[1] > 1 else None
     # Runs go one by one, or each would take as many rounds as the slowest.
-    judge, known = sequential_vmap(_judge), (model, plan, mean, cov, coherence, joint, chance)
+    judge, known = (
+        sequential_vmap(_judge),
+        (model, plan, before, motion, coherence, chance),
+    )
     found = jax.lax.map(lambda R: judge(*known, seen.y, R), noises)
 
     # The posterior is a mixture over the noises, and for each device over silence and sending.
@@ -162,10 +164,9 @@ def _advance(
 def _judge(
     model: BlockModel,
     plan: Plan,
-    mean: Inexact[Array, "G N d m"],
-    cov: Inexact[Array, "G N d d"],
+    before: Gaussian,
+    motion: Motion,
     coherence: Inexact[Array, " N"] | None,
-    joint: Inexact[Array, "G N N"] | None,
     chance: Float[Array, " N"],
     y: Inexact[Array, "M ..."],
     R: Inexact[Array, "G d d"],
@@ -173,8 +174,16 @@ def _judge(
     """The slot's verdict under the noise R, in the channels' own coordinates."""
     block = whitened(model, y, R)
     W, seen = block.whiten[:, None], block.observed
-    joint = None if joint is None else energy(block.whiten) * joint
-    slab = slab_of(product(W, mean), product(product(W, cov), adjoint(W)), coherence, joint)
+
+    def slab(devices: Array | slice) -> Slab:
+        (mean, cov), joint = predicted(model, before, motion, devices)
+        return slab_of(
+            product(W, mean),
+            product(product(W, cov), adjoint(W)),
+            None if coherence is None else coherence[devices],
+            None if joint is None else energy(block.whiten) * joint,
+        )
+
     plan = plan._replace(rounds=jnp.where(seen, plan.rounds, 0))
     found = propagate(pilots_of(model), block.y, slab, chance, plan)
 
