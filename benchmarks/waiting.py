@@ -2,7 +2,7 @@
 
 python benchmarks/waiting.py [validate] [price] [--rounds 3] [--runs 90]
 
-The two take turns, each in processes of its own. `price` takes some twenty minutes, most of them
+The two take turns, each in processes of its own. `price` takes some ten minutes, most of them
 the release's, which measures `--runs` runs a round. That release needs Python 3.11.
 """
 
