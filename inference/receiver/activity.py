@@ -39,11 +39,13 @@ from .unmixing import Unmixed, thinned, unmix
 _REFINING = 2
 # More devices than this are screened, and must pass by so many nats more than a round asks.
 _WORTH_SCREENING, _STRICTER = 20, 3.0
+# A site with this chance is too far from its prior for the rough evidence, and passes.
+_EXEMPT = 0.3
 # The pilots are projected if that takes so many rows from their covariance.
 _WORTH_PROJECTING = 40
 # The devices that are weighed in full where the payload shows nobody.
 _SUSPECTS = 3
-# Senders too leave a little outside those, so this many nats of it count against nobody.
+# Senders too leave a little outside the kept directions, so these nats count against nobody.
 _SLACK = 2.0
 
 
@@ -246,7 +248,7 @@ class Detector:
         """Drop the devices that a rough evidence speaks against, before the costly solves."""
         evidence = unmixed.rough_evidence(self.slabs, self.site_mean, self.chance)
         odds = self.slabs.log_odds + evidence
-        kept = (odds > self._floor() + _STRICTER) | (self.chance > 0.3)
+        kept = (odds > self._floor() + _STRICTER) | (self.chance > _EXEMPT)
         if soft is not None:
             kept |= np.isin(self.live, soft.devices)
         self.log_odds[self.live[~kept]] = odds[~kept]

@@ -119,10 +119,7 @@ def _advance(
         log_prior = jnp.log(jnp.stack([1 - model.outliers, model.outliers]))
     mean, cov = by_device(model, marginals(belief))
     # Runs go one by one, or each would take as many rounds as the slowest.
-    judge, known = (
-        sequential_vmap(_judge),
-        (model, plan, before, motion, coherence, chance),
-    )
+    judge, known = sequential_vmap(_judge), (model, plan, before, motion, coherence, chance)
     found = jax.lax.map(lambda R: judge(*known, seen.y, R), noises)
 
     # The posterior is a mixture over the noises, and for each device over silence and sending.
@@ -140,6 +137,7 @@ def _advance(
         linear = Linear(*(jnp.concatenate(roots * x, axis=1) for x in found.linear))
     loss = curvature + outer(pull)
     if found.square is not None and len(noises) == 1:
+        # The same, with no pass over the antennas of silent devices.
         share = sent[0, :, None, None]
         loss = share * (found.precision[0] - (1 - share) * found.square[0])
     belief, record = correct(belief, Correction(pull, loss, linear), motion)
