@@ -73,7 +73,7 @@ def planned(features):
 def method_of(features):
     """`auto`'s method, or None if the plan refuses."""
     try:
-        return planned(features).method
+        return planned(features).attrs["method"]
     except models.InputError:
         return None
 

@@ -112,7 +112,7 @@ def test_auto_is_right(pair):
     data = data_with(features, SLOTS, RUNS)
     if "adapt" in features:
         system = system.replace(process_noise=system.process_noise / 3)
-    up_to_phase = planned(features).h_mean_is == "likeliest phase"
+    up_to_phase = planned(features).algorithm.up_to_phase
     estimates = tracked(data, features, system)
     assert_honest(estimates, data, up_to_phase)
     if features & set(KINDS):
