@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from pilottrack import inference, models
+from pilottrack.inference.beliefs import devices, gaussian
 
 slow = pytest.mark.slow
 
@@ -84,6 +85,20 @@ def test_a_wideband_cell_is_one_of_more_antennas():
     )
     wide, narrow = (inference.track(x, "ep")["h_mean"].values for x in (data, narrow))
     np.testing.assert_allclose(wide.reshape(narrow.shape), narrow, atol=1e-9)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_predicting_some_devices_gives_their_part_of_the_whole_prediction(joint):
+    rng, some = np.random.default_rng(0), np.array([3, 0])
+    rho, drive = rng.uniform(0.5, 0.9, (2, 5, 4))
+    model = cell(5, 2, 4).replace(transition=rho, process_noise=drive).blocks
+    belief = devices.acquire(model, rng.normal(size=(5, 4)), joint)
+    motion = devices.motion_of(model, belief, 0)
+    whole = devices.by_device(model, gaussian.marginals(gaussian.move(belief, motion)))
+    part, among = devices.predicted(model, belief, motion, some)
+    assert model.layout == (4, 1, 1) and (among is not None) == joint
+    for ours, expected in zip(part, whole, strict=True):
+        np.testing.assert_allclose(ours, expected[:, some], rtol=1e-6)
 
 
 @slow
