@@ -44,9 +44,10 @@ def inspect(
         print_table(("variable", "shape", "type", "read as", "flag"), map(_row, found["variables"]))
         lines = [f"{path} is read as {_sizes(found['sizes'])}."] if not found["error"] else []
         for name, count in found["missing"].items():
+            unit = "symbol" if name == "payload" else "slot"
             fate = ", which are dropped" if name in RECEIVED and count["partly"] else ""
             lines.append(
-                f"{name} is missing in {count['whole']} slots, and partly missing in "
+                f"{name} is missing in {count['whole']} {unit}s, and partly missing in "
                 f"{count['partly']}{fate}."
             )
         for line in (*lines, *found["notes"], *found["warnings"]):

@@ -12,11 +12,13 @@ from typer.models import OptionInfo
 
 # Flags that choose among our own words, and never name a user's file or function.
 _CHOICES = ("basis", "layout", "likelihood", "method")
-_MOST_DIGITS = 30
+_MOST_DIGITS, _MOST_VALUES = 30, 10**6
 
 
 def count(text: str | int) -> int:
-    """A whole number, also when it is written as 1e3 or 1000.0."""
+    """A whole number, also when it is written as 1e3, 1000.0 or 0x3E8."""
+    if re.fullmatch(r"0x[0-9a-f]+", str(text), re.I):
+        return int(str(text), 16)
     try:
         number = Decimal(text)
         if number.is_finite() and number.adjusted() < _MOST_DIGITS and number == int(number):
@@ -24,6 +26,18 @@ def count(text: str | int) -> int:
     except InvalidOperation:
         pass
     raise typer.BadParameter(f"{text!r} is not a whole number, such as 200 or 1e3.")
+
+
+def count_for_each(text: str) -> int | list[int]:
+    """One whole number for all, or one for each: a list, whose items may be ranges first:last."""
+    values = []
+    for item in comma_list(str(text)) or [""]:
+        first, colon, last = item.partition(":")
+        span = range(count(first), count(last if colon else first) + 1)
+        if not 0 < span.stop - span.start <= _MOST_VALUES:
+            raise typer.BadParameter(f"{item!r} is no range. Give first:last, as in 0x4601:0x460C.")
+        values += span
+    return values if len(values) > 1 else values[0]
 
 
 def comma_list(text: str) -> list[str]:

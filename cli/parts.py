@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from ..models.parts.fields import FIELDS, names_of
+from ..models.parts.fields import ARRAY_FIELDS, FIELDS, names_of
 from ..models.scenarios.scenario import OWN, SETTINGS, Scenario
+from .parsing import count_for_each
 from .shared import Command, in_place_of
 
 # An argument `parts` or `scenario` becomes a flag for each field, and gets those that were given.
@@ -21,7 +22,7 @@ _FIELDS = {name: FIELDS[name] for name in names_of(float, int, str)}
 _FLAGS = {
     "parts": (
         "Parts of the model",
-        {k: (x.kind, x.help, x.off or "0") for k, x in _FIELDS.items()},
+        {k: (x.kind, x.help, x.unstated or x.off or "0") for k, x in _FIELDS.items()},
     ),
     "scenario": (
         "Scenario, in place of --rho",
@@ -48,18 +49,20 @@ def _expanded(command: Command, argument: str) -> Command:
         given = {name: arguments.pop(name) for name in flags}
         command(**{argument: {name: x for name, x in given.items() if x is not None}}, **arguments)
 
-    def flag(kind: type, text: str, default: str) -> Any:
+    def flag(name: str, kind: type, text: str, default: str) -> Any:
+        for_each = kind is int and name in ARRAY_FIELDS and not as_lists
         option = typer.Option(
-            help=text,
+            help=text + " One for all, or a list or first:last for each." * for_each,
             show_default=default,
-            metavar="NAME" if kind is str and not as_lists else None,
+            parser=count_for_each if for_each else None,
+            metavar="N,..." if for_each else "NAME" if kind is str and not as_lists else None,
             rich_help_panel=title + ": give a list to compare values" * as_lists,
         )
         return Annotated[(list[str] if as_lists else kind) | None, option]
 
     place = parameters.index(placeholder)
     parameters[place : place + 1] = [
-        placeholder.replace(name=name, annotation=flag(*described), default=None)
+        placeholder.replace(name=name, annotation=flag(name, *described), default=None)
         for name, described in flags.items()
     ]
     return in_place_of(command, run, parameters)

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .parts.checking import is_off
-from .parts.fields import FIELDS, PAYLOAD_FIELDS, names_of
+from .parts.fields import FIELDS, GRANT_FIELDS, PAYLOAD_FIELDS, names_of
 from .support.errors import InputError, require_count
 from .system import SYMBOLS, TABLES, System, outdated_by
 
@@ -37,7 +37,7 @@ AXES: dict[str, tuple[str, ...]] = {
 }
 # In wideband data these have a further last axis, "subcarrier".
 WIDE = ("y", "h0", "h", "y_idle", "h_mean", "block", "payload")
-# A slot of these is observed whole, or not at all.
+# A slot of these is observed whole or not at all, and of a payload, each symbol is.
 RECEIVED = ("y", "y_idle", "block", "payload")
 # These hold 0 and 1, or NaN where that is not known.
 INDICATORS = ("q", "outlier", "bits", "decoded", "decoded_bits")
@@ -163,8 +163,11 @@ def payload_of(
 
     Those that are `given` by other means are left out.
     """
-    if system is not None and (system.payload_bits or "payload" not in data):
+    if system is not None and "payload" not in data:
         return {}
+    if system is not None and system.payload_bits:
+        unstated = (x for x in GRANT_FIELDS if getattr(system, x) is None and x not in given)
+        return {x: _setting(data, x) for x in unstated if x in data}
     stated = {x: _setting(data, x) for x in PAYLOAD_FIELDS if x in data and x not in given}
     if "payload" in data:
         check_axes(data, "payload")
@@ -268,7 +271,7 @@ def first(data: xr.Dataset, slots: int | None, runs: int | None) -> xr.Dataset:
 def check_values(arrays: Mapping[str, np.ndarray]) -> None:
     """Refuse data that would turn into NaN, naming the variable."""
     for name, array in arrays.items():
-        row = (-2, -1) if name in ("block", "payload") else -1
+        row = {"block": (-2, -1), "payload": -2}.get(name, -1)
         if name == "q":
             if np.isnan(array).any():
                 raise InputError(
@@ -285,9 +288,10 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         elif name not in RECEIVED:
             raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
         elif np.any(~np.isfinite(array).all(axis=row) & ~np.isnan(array).all(axis=row)):
+            unit = "symbol" if name == "payload" else "slot"
             raise InputError(
-                f"{name} has a slot that is infinite or only partly NaN. "
-                "Mark a slot with no observation by a whole row of NaN."
+                f"{name} has a {unit} that is infinite or only partly NaN. "
+                f"Mark a {unit} with no observation by a whole row of NaN."
             )
 
 
@@ -314,7 +318,7 @@ def _values(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def _setting(data: xr.Dataset, name: str) -> Any:
-    """A count or a name. Most formats hold counts as floats."""
+    """Numbers or a name. Most formats hold counts as floats."""
     value = data[name].values.tolist()
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -340,7 +344,9 @@ def with_band_of(data: xr.Dataset, system: System) -> System:
 
 def _carried_system(data: xr.Dataset, changes: Mapping[str, Any]) -> System:
     arguments: dict[str, Any] = {
-        name: data[symbol].values for name, symbol in SYMBOLS.items() if symbol in data
+        name: data[symbol].values
+        for name, symbol in SYMBOLS.items()
+        if symbol in data and name not in PAYLOAD_FIELDS
     }
     for axis in _SIZES[:3]:
         if size := data.sizes.get(axis, data.attrs.get(f"{axis}s")):

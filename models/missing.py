@@ -17,8 +17,12 @@ _JITTER = 0.2
 
 
 def gaps(values: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """For each run and slot, whether it is wholly missing, and whether it is partly missing."""
-    within = tuple(place for place, axis in enumerate(axes) if axis not in ("run", "slot"))
+    """For each run and slot, whether it is wholly missing, and whether it is partly missing.
+
+    A payload has these for each symbol, since the decoder takes a missing one as an erasure.
+    """
+    units = ("run", "slot", "payload_symbol")
+    within = tuple(place for place, axis in enumerate(axes) if axis not in units)
     missing: Any = np.isnan(values)
     whole = missing.all(axis=within, keepdims=True)
     return whole, missing.any(axis=within, keepdims=True) & ~whole
@@ -27,7 +31,7 @@ def gaps(values: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, np.ndarra
 def with_whole_slots(
     name: str, values: np.ndarray, axes: Sequence[str], is_all: bool
 ) -> tuple[np.ndarray, str]:
-    """`values` without the slots that are partly missing, and what to say of them.
+    """`values` without the slots, or a payload's symbols, that are partly missing, and a message.
 
     `is_all` says that these are all the slots of the file.
     """
@@ -36,16 +40,36 @@ def with_whole_slots(
     whole, partly = gaps(values, axes)
     if not partly.any():
         return values, ""
-    cure = (
+    unit, cure = "symbol" if "payload_symbol" in axes else "slot", _cure(np.isnan(values), axes)
+    if is_all and (whole | partly).all():
+        raise InputError(f"{name} lacks some values in every {unit}, so no {unit} is left. {cure}")
+    some = f"{partly.sum()} of its {partly.size}" if is_all else "some"
+    return np.where(partly, np.nan, values), (
+        f"{name} lacks only some of its values in {some} {unit}s. Each of these is dropped, as a "
+        f"{unit} with no observation. {cure}"
+    )
+
+
+def _cure(missing: np.ndarray, axes: Sequence[str]) -> str:
+    others = tuple(place for place, axis in enumerate(axes) if axis != "symbol")
+    if "symbol" in axes and (erased := np.flatnonzero(missing.all(axis=others))).size:
+        return (
+            f"Pilot symbol {erased[0]} (counting from 0) is NaN throughout. Delete it from block, "
+            "and its row from pilots."
+        )
+    return (
         "To use the rest, leave out the antennas or subcarriers at fault with `pilottrack convert`."
     )
-    if is_all and (whole | partly).all():
-        raise InputError(f"{name} lacks some values in every slot, so no slot is left. {cure}")
-    slots = f"{partly.sum()} of its {partly.size} slots" if is_all else "some slots"
-    return np.where(partly, np.nan, values), (
-        f"{name} lacks only some of its values in {slots}. Each of these is dropped, as a slot "
-        f"with no observation. {cure}"
-    )
+
+
+def require_whole_payloads(y: np.ndarray, payload: np.ndarray) -> None:
+    """For the exact methods. `y` and `payload` start with the same axes, such as run and slot."""
+    erased = np.isnan(payload).any(axis=(-2, -1))
+    if np.any(erased & ~np.isnan(y).reshape(*erased.shape, -1).any(axis=-1)):
+        raise InputError(
+            "A slot has its pilot but not all of its payload, which the exact posterior does not "
+            "take. Set both to NaN, or use the tracker auto."
+        )
 
 
 def in_pieces(variable: xr.Variable) -> Iterator[xr.Variable]:

@@ -16,15 +16,13 @@ from .blocks import BlockModel, to_blocks
 from .coding import Code, PacketFormat
 from .parts.chains import Activity, ActivityChain
 from .parts.checking import checked_parts, is_off, packets_of
-from .parts.fields import FIELDS, PARTS, PER_DEVICE, Part, names_of
+from .parts.fields import ARRAY_FIELDS, FIELDS, PARTS, PER_DEVICE, Part, names_of
 from .support.errors import InputError, require_count
 from .support.parameters import covariance, numbers, unitary
 
 _MATRICES = {"transition": "A", "process_noise": "Q", "initial_covariance": "P0", "noise": "R"}
-# The parts' numbers. Each is off at 0, and is then left out of data sets.
-OPTIONAL = names_of(float)
 # The name of each array of numbers in files and in the paper.
-SYMBOLS = _MATRICES | {name: name for name in ("activity", *OPTIONAL)}
+SYMBOLS = _MATRICES | {name: name for name in ("activity", *ARRAY_FIELDS)}
 # The axes of the arrays that a system may have besides. Files know them by these names.
 TABLES = {
     "basis": ("antenna", "antenna2"),
@@ -41,7 +39,7 @@ FORMS: dict[str, tuple[tuple[str, ...], ...]] = {
     "initial_covariance": _PER_CHANNEL,
     "noise": ((), ("antenna",), ("antenna", "antenna2"), ("slot", "antenna", "antenna2")),
     "activity": PER_DEVICE,
-    **{name: FIELDS[name].forms for name in OPTIONAL},
+    **{name: FIELDS[name].forms for name in ARRAY_FIELDS},
 }
 _PER_MODE = (*_PER_CHANNEL[:3], ("device", "antenna", "subcarrier"))
 # The same in a wideband system, whose parameters are diagonal in its two bases.
@@ -95,6 +93,10 @@ class System:
         payload_bits, payload_symbols: a sender follows its pilot with a packet of that many bits,
             before the CRC, in that many symbols D.
         modulation, code: of the payload: "qpsk" or "16qam", and "nr", "tiny" or your own `Code`.
+        rnti, scrambling_id: scramble the payload, each as a scalar or (K). By default device n,
+            counted from 0, has RNTI n + 1, and the identity is 1.
+        code_rate: the scheduled one, which picks the base graph. The default is the effective one.
+        redundancy_version: 0, the default, to 3. Of these four, None takes what the data state.
         frequency_offset: in radians a slot, as a scalar or (K). Symbol j of slot t turns by it
             times t + j / (L + D). h is the channel at symbol 0.
     """
@@ -127,6 +129,10 @@ class System:
     modulation: str
     code: str | Code
     frequency_offset: Float[np.ndarray, "..."]
+    rnti: Int[np.ndarray, "..."] | None
+    scrambling_id: Int[np.ndarray, "..."] | None
+    code_rate: Float[np.ndarray, ""] | None
+    redundancy_version: int | None
 
     def __init__(
         self,
@@ -159,6 +165,10 @@ class System:
         modulation: str = "qpsk",
         code: str | Code = "nr",
         frequency_offset: ArrayLike = 0.0,
+        rnti: ArrayLike | None = None,
+        scrambling_id: ArrayLike | None = None,
+        code_rate: float | None = None,
+        redundancy_version: int | None = None,
     ) -> None:
         given, fields = dict(locals()), self.__dict__
         fields.update(
@@ -169,9 +179,9 @@ class System:
         )
         fields.update({name: numbers(_label(name), given[name]) for name in _MATRICES})
         fields.update(checked_parts(given, self.devices))
-        fields["_packets"] = packets_of(fields)
-        for name in SYMBOLS:
+        for name in (x for x in SYMBOLS if fields[x] is not None):
             self._check_shape(name)
+        fields["_packets"] = packets_of(fields)
         for name in ("process_noise", "initial_covariance", "noise"):
             is_matrix = "antenna2" in self.axes(name)
             fields[name] = covariance(
@@ -247,7 +257,7 @@ class System:
         """The names of the axes of the parameter called `name`."""
         if name in TABLES:
             return TABLES[name]
-        if name not in SYMBOLS:
+        if name not in SYMBOLS or getattr(self, name) is None:
             return ()
         leading = ("lag",) if name == "transition" and self.lags > 1 else ()
         return leading + self._forms(name)[getattr(self, name).ndim - len(leading)]

@@ -98,3 +98,11 @@ def version_3_sample():
     arrays = {"block": pattern(1, 5, 3, 2, 2) * 1j, "payload": pattern(2, 5, 3, 4, 2) * 1j}
     arrays |= {"q": clean()["q"], "bits": np.arange(30).reshape(5, 2, 3) % 4 == 0}
     return models.make_dataset(system, **arrays)
+
+
+def version_4_sample():
+    """What the files version-4.* hold: a grant, and an erased symbol. Never write them again."""
+    grant = {"rnti": [0x4601, 7], "scrambling_id": 500, "code_rate": 0.5, "redundancy_version": 3}
+    system = models.paper_system(2, 3, payload_bits=24, payload_symbols=32, **grant)
+    payload = np.where(np.arange(32) == 4, np.nan, pattern(2, 5, 3, 32) * 1j)
+    return models.make_dataset(system, y=clean()["y"], payload=payload)

@@ -15,7 +15,6 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ...models.coding import Code, PacketFormat
 from ...models.coding.own import CERTAIN
-from ...models.coding.symbols import scrambling
 from .sum_product import sum_product
 
 # The tiny code has no checks, so a word passes if its message is this probable.
@@ -78,7 +77,7 @@ def decode(
     """
     llr = jnp.asarray(llr, jnp.float32)
     usable = (abs(llr).sum(-1) > 0) & (True if wanted is None else jnp.asarray(wanted, bool))
-    signs = (1 - 2 * scrambling(devices, packet.coded_bits)).astype(jnp.float32)
+    signs = (1 - 2 * packet.scrambling(devices)).astype(jnp.float32)
     plain = jnp.where(usable[:, None], jnp.clip(llr * signs, -CERTAIN, CERTAIN), 0)
     if isinstance(packet.code, Code):
         found = _by_callback(packet.code, packet.bits, plain, usable)

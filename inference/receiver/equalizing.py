@@ -48,24 +48,31 @@ def equalize(
 def read(
     packet: PacketFormat,
     estimate: Complex[np.ndarray, "k D"],
+    heard: Int[np.ndarray, " D"],
     variance: Float[np.ndarray, " k"],
     devices: Int[np.ndarray, " k"],
     iterations: int,
 ) -> Words:
-    """Decode the words that have a chance."""
+    """Decode the words that have a chance, from their symbols at the places `heard`."""
     # A word with more energy than it should have is noisier than the model says.
     excess = power(estimate).mean(axis=1) - 1
-    variance = np.maximum(variance, excess - 2 * (1 + variance) / packet.symbols**0.5)
-    wanted = np.log2(1 + 1 / variance) * packet.symbols > _HOPELESS * packet.bits
-    inputs = estimate.astype(np.complex64), variance.astype(np.float32), devices.astype(np.int32)
+    variance = np.maximum(variance, excess - 2 * (1 + variance) / len(heard) ** 0.5)
+    wanted = np.log2(1 + 1 / variance) * len(heard) > _HOPELESS * packet.bits
+    whole, there = (
+        np.zeros((len(devices), packet.symbols), np.complex64),
+        np.zeros(packet.symbols, bool),
+    )
+    whole[:, heard], there[heard] = estimate, True
+    inputs = whole, variance.astype(np.float32), devices.astype(np.int32), wanted
     batches = [
-        _read(packet, iterations, *(_padded(x[first : first + _WORDS]) for x in (*inputs, wanted)))
+        _read(packet, iterations, there, *(_padded(x[first : first + _WORDS]) for x in inputs))
         for first in range(0, len(devices), _WORDS)
     ]
     passed, bits, exact, mean, spread = (
         np.concatenate([np.asarray(part) for part in x])[: len(devices)]
         for x in zip(*batches, strict=True)
     )
+    exact, mean = exact.take(heard, axis=1), mean.take(heard, axis=1)
     # Expectation propagation's quotient of the posterior and the equaliser's estimate.
     slope = np.minimum(spread / variance, 0.9).astype(np.float32)[:, None]
     message = (mean - slope * estimate) / (1 - slope)
@@ -83,13 +90,14 @@ def _padded(words: np.ndarray) -> np.ndarray:
 def _read(
     packet: PacketFormat,
     iterations: int,
+    there: Array,
     estimate: Array,
     variance: Array,
     devices: Array,
     wanted: Array,
 ) -> tuple[Array, ...]:
-    llr = demap(packet, estimate, variance[:, None] + 1e-6)
+    llr = demap(packet, estimate, variance[:, None] + 1e-6) * there.repeat(packet.order)
     found = decode(packet, llr, devices, wanted, iterations)
     mean, spread = soft_symbols(packet, found.llr)
     exact = packet.modulate(found.bits, devices).astype(np.complex64)
-    return found.passed, found.bits, exact, mean, spread.mean(axis=1)
+    return found.passed, found.bits, exact, mean, spread.mean(axis=1, where=there)

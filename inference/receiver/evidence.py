@@ -67,6 +67,7 @@ def hear_in_beams(
 def hear_packets(
     packet: PacketFormat,
     signal: Complex[np.ndarray, "M T"],
+    places: Int[np.ndarray, " T"],
     pilots: Complex[np.ndarray, "L N"],
     prior: Slabs,
     offsets: Offsets,
@@ -74,10 +75,8 @@ def hear_packets(
     fallbacks: Callable[[Slot], Iterable[Slabs]],
 ) -> Heard:
     """While a signal is left that nothing explains, the search is repeated under `fallbacks`."""
-    slot, turned = (
-        Slot(packet, signal, pilots, prior.spherical(), offsets),
-        offsets.turned(pilots, signal.shape[1]),
-    )
+    slot = Slot(packet, signal, places, pilots, prior.spherical(), offsets)
+    turned = offsets.turned(pilots, len(pilots) + packet.symbols)
     detector = Detector(prior, turned)
     slot.run(detector, passes)
     quiet = slot.quiet()

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 
 from ...models.support.arrays import adjoint
 from ...models.support.parallel import single_threaded_blas
@@ -45,7 +45,7 @@ def fed(tracker: Tracker, system: System, passes: int, exact: bool = False) -> T
     spare = (lambda state: state) if tracker.jit else copy.deepcopy
 
     def advance(carried: tuple[Any, int], seen: Any) -> tuple[tuple[Any, int], Estimate]:
-        (state, slot), signal = carried, signal_of(seen)
+        (state, slot), (signal, places) = carried, signal_of(seen)
         if tracker.make_room and slot % SLOTS_BETWEEN_RESIZING == 0:
             state = tracker.make_room(state, SLOTS_BETWEEN_RESIZING)
         inputs = {name: getattr(seen, name) for name in ("y", *tracker.needs)}
@@ -61,7 +61,7 @@ def fed(tracker: Tracker, system: System, passes: int, exact: bool = False) -> T
 
         if usable and signal is not None and signal.shape[1] > len(front.pilots):
             feed = _Feed(front, front.whiten(signal, slot), seen, said, ask)
-            packets = feed.packets(passes, exact)
+            packets = feed.packets(places, passes, exact)
         return (later, slot + 1), said._replace(**packets)
 
     needs = (*tracker.needs, "payload")
@@ -95,11 +95,11 @@ class _Feed:
         self.powers = diagonal(cov).mean(axis=(0, 2))
 
     @single_threaded_blas()
-    def packets(self, passes: int, exact: bool) -> dict[str, Any]:
+    def packets(self, places: Int[np.ndarray, " T"], passes: int, exact: bool) -> dict[str, Any]:
         front, (chance, channels, variance) = self.front, self._read(self.first)
         assert front.packet is not None
         prior = (channels, variance) if exact else (0 * channels, self.powers)
-        slot = Slot(front.packet, self.white.signal, front.pilots, prior, front.offsets)
+        slot = Slot(front.packet, self.white.signal, places, front.pilots, prior, front.offsets)
         slot.run(self, passes, patient=True)
         guessed = slot.decoded | (chance > 0.5)
         return {"decoded": slot.decoded, "decoded_bits": slot.bits * guessed[:, None]}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from scipy.special import logit
 
 from ...models.support.arrays import adjoint
@@ -69,13 +69,18 @@ def pilots_of(system: System) -> Complex[np.ndarray, "L N"]:
     return system.pilots[:, system.group].astype(np.complex64)
 
 
-def signal_of(seen: Any) -> Complex[np.ndarray, "M T"] | None:
-    """The pilots, then the payload unless it is missing. None with no observation."""
+def signal_of(seen: Any) -> tuple[Complex[np.ndarray, "M T"] | None, Int[np.ndarray, " T"]]:
+    """The pilots, then the payload's symbols that were not erased, and their places in the slot.
+
+    The signal is None with no observation.
+    """
     y, payload = np.asarray(seen.y), getattr(seen, "payload", None)
+    signal = y.reshape(len(y), -1)
+    signal = signal if payload is None else np.hstack([signal, payload])
+    places = np.flatnonzero(~np.isnan(signal).any(axis=0))
     if np.isnan(y).any():
-        return None
-    y = y.reshape(len(y), -1)
-    return y if payload is None or np.isnan(payload).any() else np.hstack([y, payload])
+        return None, places
+    return signal.take(places, axis=1), places
 
 
 def odds_of(chance: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:

@@ -39,7 +39,7 @@ class _Graph(NamedTuple):
 @functools.cache
 def _graph(block: TransportBlock) -> _Graph:
     code, E = block.ldpc, block.coded_bits
-    depth = code.depth(E)
+    depth = code.depth(block.sent)
     length = code.first_parity + depth * code.lifting
     groups = []
     for layers in filter(None, (code.layers[:CORE], code.layers[CORE:depth])):

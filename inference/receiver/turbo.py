@@ -43,11 +43,12 @@ class Offsets(NamedTuple):
     variance: Float[np.ndarray, " N"]
 
     def turns(
-        self, devices: np.ndarray | slice, symbols: int
+        self, devices: np.ndarray | slice, times: Float[np.ndarray, " T"]
     ) -> Complex[np.ndarray, "k T"] | float:
+        """At these `times`, in slots."""
         if not self.mean.any():
             return 1.0
-        angles = (self.mean[devices, None] * np.arange(symbols) / symbols).astype(np.float32)
+        angles = (self.mean[devices, None] * times).astype(np.float32)
         return np.cos(angles) + 1j * np.sin(angles)
 
     def turned(
@@ -59,18 +60,23 @@ class Offsets(NamedTuple):
 
 
 class Slot:
-    """What has been made of one slot so far. `prior` is each channel's mean and variance."""
+    """What has been made of one slot so far. `prior` is each channel's mean and variance.
+
+    `places` says where in the slot each symbol of the `signal` lies. The others were erased.
+    """
 
     def __init__(
         self,
         packet: PacketFormat,
         signal: Complex[np.ndarray, "M T"],
+        places: Int[np.ndarray, " T"],
         pilots: Complex[np.ndarray, "L N"],
         prior: tuple[Complex[np.ndarray, "N M"], Float[np.ndarray, " N"]],
         offsets: Offsets,
     ) -> None:
         (M, T), N = signal.shape, pilots.shape[1]
         self.packet, self.signal, self.L = packet, signal, len(pilots)
+        self.times, self.heard = places / (self.L + packet.symbols), places[self.L :] - self.L
         self.expected, self.offsets = offsets, Offsets(offsets.mean.copy(), offsets.variance.copy())
         self.prior_mean, self.prior_variance = prior
         self.decoded: Bool[np.ndarray, " N"] = np.zeros(N, bool)
@@ -111,18 +117,18 @@ class Slot:
 
     def _pass(self, found: Candidates, tried: Bool[np.ndarray, " k"]) -> bool:
         self.passes += 1
-        L, T = self.L, self.signal.shape[1]
+        L = self.L
         devices, chance, channels = (x[tried] for x in found[:3])
         faint = found.channels[~tried]
         noise = self.left.noise + found.error + (faint.T * found.chance[~tried]) @ faint.conj()
-        turns = self.offsets.turns(devices, T)
-        turns = turns[:, L:] if isinstance(turns, np.ndarray) else turns
+        turns = self.offsets.turns(devices, self.times[L:])
         old, p = self.symbols[devices, L:], chance[:, None].astype(np.float32)
         spread = chance * (self.variance[devices] + (1 - chance) * power(old).mean(axis=1))
         estimate, variance = equalize(
             self.left.signal[:, L:], channels, noise, p * old * turns, spread
         )
-        words = read(self.packet, estimate * np.conj(turns), variance, devices, _ITERATIONS)
+        estimate = estimate * np.conj(turns)
+        words = read(self.packet, estimate, self.heard, variance, devices, _ITERATIONS)
 
         step = np.where(words.passed | (self.variance[devices] == 1), 1, _STEP)
         self.symbols[devices, L:] += step[:, None] * (words.symbols - old)
@@ -157,7 +163,7 @@ class Slot:
         self.left = Remainder(signal, noise, self.decoded, Soft(open_, estimate, weight, around))
 
     def _sent(self, devices: Int[np.ndarray, " k"]) -> Complex[np.ndarray, "k T"]:
-        return self.symbols[devices] * self.offsets.turns(devices, self.signal.shape[1])
+        return self.symbols[devices] * self.offsets.turns(devices, self.times)
 
     def _fit(
         self, known: Int[np.ndarray, " k"], signal: Complex[np.ndarray, "M T"]
@@ -183,8 +189,8 @@ class Slot:
 
     def _turn(self, known: Int[np.ndarray, " k"], residual: Complex[np.ndarray, "M T"]) -> float:
         """A Newton step on each known sender's offset. Gives the power that it cancels."""
-        M, T = residual.shape
-        time, H = ((np.arange(T) - (T - 1) / 2) / T).astype(np.float32), self.channels[known].T
+        M = len(residual)
+        time, H = (self.times - self.times.mean()).astype(np.float32), self.channels[known].T
         X = self._sent(known)
         filters = adjoint(np.linalg.solve(self.interference + np.eye(M, dtype=np.float32), H))
         gain = np.maximum(np.einsum("km,mk->k", filters, H).real, 1e-9)

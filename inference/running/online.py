@@ -159,7 +159,8 @@ class OnlineTracker:
         if np.iscomplexobj(value) and not self._system.complex_valued:
             raise InputError(f"{name} is complex. Give a complex h0, or a complex_valued system.")
         array = np.array(value, complex if self._system.complex_valued and name != "q" else float)
-        check_values({name: array.reshape(1, -1)})
+        symbols = array.swapaxes(1, -1).reshape(-1, shape[1]) if name == "payload" else None
+        check_values({name: array.reshape(1, -1) if symbols is None else symbols})
         return array
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from ...models.missing import require_whole_payloads
 from ...models.support.errors import InputError
 from ..interface import DIAGNOSTICS, Estimate, Observation, as_estimate, observation_of, traceable
 from ..plan import Plan
@@ -57,6 +58,7 @@ class Stepper:
     def advance(self, inputs: dict[str, np.ndarray]) -> dict[str, Any]:
         """Inputs start with the axes (run, slot), and outputs with (slot, run)."""
         tracker, slots = self._plan.tracker, inputs["y"].shape[1]
+        _check(self._plan, inputs)
         if tracker.make_room and self._slot % SLOTS_BETWEEN_RESIZING == 0:
             self.state = tracker.make_room(self.state, max(slots, SLOTS_BETWEEN_RESIZING))
         self._slot += slots
@@ -85,6 +87,7 @@ def smooth(
 ) -> dict[str, Any]:
     """The outputs of one whole run. They and the inputs start with the axis of slots."""
     assert plan.tracker.smooth is not None
+    _check(plan, inputs)
     if plan.tracker.jit:
         return _smooth(traceable(plan.tracker.smooth), h0, observation_of(inputs), wanted)
     with _blamed(plan):
@@ -94,6 +97,11 @@ def smooth(
 @jax.jit
 def start(init: Callable[..., Any], h0: Inexact[jax.Array, "R K M"]) -> Any:
     return init(h0[0]) if len(h0) == 1 else jax.vmap(init)(h0)
+
+
+def _check(plan: Plan, inputs: dict[str, np.ndarray]) -> None:
+    if plan.algorithm.ours and plan.algorithm.name == "optimal" and "payload" in inputs:
+        require_whole_payloads(inputs["y"], inputs["payload"])
 
 
 def _blamed(plan: Plan) -> AbstractContextManager[None]:

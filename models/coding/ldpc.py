@@ -24,6 +24,8 @@ _LIFTINGS = {
     for doublings in range(8)
     if first << doublings <= 384
 }
+# Table 5.4.2.1-2: where in the circular buffer each redundancy version starts, in units of Z.
+_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
 
 
 @functools.cache
@@ -63,15 +65,16 @@ class Ldpc:
     def is_filler(self, positions: Int[np.ndarray, "*bit"]) -> np.ndarray:
         return (self.bits <= positions) & (positions < self.first_parity)
 
-    def selected(self, count: int) -> Int[np.ndarray, " count"]:
-        """The positions that rate matching sends, at redundancy version 0 (section 5.4.2.1)."""
+    def selected(self, count: int, redundancy_version: int = 0) -> Int[np.ndarray, " count"]:
+        """The positions that rate matching sends, from a whole buffer (section 5.4.2.1)."""
         Z = self.lifting
         buffer = np.arange(2 * Z, self.first_parity + len(self.layers) * Z)
+        buffer = np.roll(buffer, -_STARTS[self.graph][redundancy_version] * Z)
         return np.resize(buffer[~self.is_filler(buffer)], count)
 
-    def depth(self, count: int) -> int:
-        """How many layers it takes to send `count` bits."""
-        return max(CORE, int(self.selected(count).max() - self.first_parity) // self.lifting + 1)
+    def depth(self, positions: Int[np.ndarray, " count"]) -> int:
+        """How many layers it takes to reach these positions."""
+        return max(CORE, int(positions.max() - self.first_parity) // self.lifting + 1)
 
     def encode(self, message: Matrices, depth: int) -> Matrices:
         """Codewords as far as `depth` layers, of int8 messages (..., bit) in NumPy or JAX."""

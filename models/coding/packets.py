@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 
 from ..support.errors import InputError, require_count, suggestion
 from .own import Code
-from .symbols import ORDERS, constellation, gold_sequences, scrambling
+from .symbols import ORDERS, RNTI_SHIFT, constellation, gold_sequences, scrambling
 from .transport import TransportBlock
 
 CODES = ("nr", "tiny")
@@ -23,12 +24,19 @@ _LARGEST_GENERATOR = 2**20
 
 @dataclass(frozen=True)
 class PacketFormat:
-    """So many `bits`, before any CRC, in so many `symbols`. Make one by `packet_format`."""
+    """So many `bits`, before any CRC, in so many `symbols`. Make one by `packet_format`.
+
+    `rnti` and `scrambling_id` are one number for all devices, or one for each.
+    """
 
     bits: int
     symbols: int
     modulation: str
     code: str | Code
+    rnti: int | tuple[int, ...] | None = None
+    scrambling_id: int | tuple[int, ...] = 1
+    code_rate: float | None = None
+    redundancy_version: int = 0
 
     @property
     def order(self) -> int:
@@ -41,7 +49,8 @@ class PacketFormat:
 
     @property
     def transport_block(self) -> TransportBlock:
-        return _transport_block(self.bits, self.coded_bits, self.order)
+        scheduled = self.code_rate, self.redundancy_version
+        return _transport_block(self.bits, self.coded_bits, self.order, *scheduled)
 
     def messages(self) -> Int[np.ndarray, "message bit"]:
         """Every message, in the order of the binary numbers."""
@@ -66,11 +75,23 @@ class PacketFormat:
         sums = bits.astype(jnp.float32) @ _generator(self)
         return (sums.astype(jnp.int32) & 1).astype(jnp.int8)
 
+    def scrambling(self, devices: Int[ArrayLike, "*word"]) -> Int[Array, "*word coded_bit"]:
+        """The scrambling bits of these devices, counted from 0. By default n has RNTI n + 1."""
+        devices = jnp.asarray(devices)
+
+        def of_devices(value: int | tuple[int, ...]) -> Int[Array, "*word"]:
+            if isinstance(value, int):
+                return jnp.full(devices.shape, value)
+            return jnp.asarray(value)[devices]
+
+        rnti = devices + 1 if self.rnti is None else of_devices(self.rnti)
+        return scrambling(rnti, of_devices(self.scrambling_id), self.coded_bits)
+
     def modulate(
         self, bits: Int[ArrayLike, "*word bit"], devices: Int[ArrayLike, "*#word"]
     ) -> Complex[Array, "*word D"]:
         """The symbols that these devices, counted from 0, send for these messages."""
-        return constellation(self.encode(bits) ^ scrambling(devices, self.coded_bits), self.order)
+        return constellation(self.encode(bits) ^ self.scrambling(devices), self.order)
 
 
 _transport_block = functools.cache(TransportBlock)
@@ -82,24 +103,35 @@ def _generator(packet: PacketFormat) -> np.ndarray:
     units = np.eye(packet.bits, dtype=np.int8)
     if packet.code == "nr":
         return packet.transport_block.encode(units).astype(np.float32)
-    parities = gold_sequences(packet.coded_bits)[1][: packet.bits, packet.bits :]
+    parities = gold_sequences(packet.coded_bits)[1][RNTI_SHIFT:][: packet.bits, packet.bits :]
     return np.hstack([units, np.where(parities.any(0), parities, 1)]).astype(np.float32)
 
 
 def packet_format(
-    payload_bits: int, payload_symbols: int, modulation: str = "qpsk", code: str | Code = "nr"
+    payload_bits: int,
+    payload_symbols: int,
+    modulation: str = "qpsk",
+    code: str | Code = "nr",
+    **grant: ArrayLike | None,
 ) -> PacketFormat:
     """The format of packets of `payload_bits`, before the CRC, in `payload_symbols` symbols.
 
     `modulation` is "qpsk" or "16qam". `code` is "nr" for 5G NR's transport block, "tiny" for a
     linear code of at most 12 bits with no CRC, whose messages can be enumerated, or a `Code`.
+    `grant` holds any of the other fields of `PacketFormat`, and None leaves one at its default.
     """
     if not isinstance(modulation, str) or modulation not in ORDERS:
         raise InputError(f"Unknown modulation {modulation!r}. Choose from: {', '.join(ORDERS)}.")
     if not isinstance(code, Code) and not (isinstance(code, str) and code in CODES):
         raise InputError(f"Unknown code {code!r}. {suggestion(str(code), CODES)}")
     bits = require_count("payload_bits", payload_bits)
-    packet = PacketFormat(bits, require_count("payload_symbols", payload_symbols), modulation, code)
+    symbols = require_count("payload_symbols", payload_symbols)
+    # Compiled code takes the format as a constant, so it must be hashable.
+    stated: dict[str, Any] = {k: np.asarray(x).tolist() for k, x in grant.items() if x is not None}
+    stated = {name: tuple(x) if isinstance(x, list) else x for name, x in stated.items()}
+    packet = PacketFormat(bits, symbols, modulation, code, **stated)
+    if code != "nr" and (packet.code_rate is not None or packet.redundancy_version):
+        raise InputError("code_rate and redundancy_version are for the code 'nr'. Leave them out.")
     if bits > packet.coded_bits:
         raise InputError(
             f"{bits} payload_bits do not fit in {packet.symbols} symbols of {modulation}, which "
@@ -109,7 +141,7 @@ def packet_format(
         # A mistake reads better here than from within a compiled program.
         code.decoded(1.0 - 2 * code.coded(np.eye(2, bits, dtype=int), packet.coded_bits), bits)
     elif code == "nr":
-        _transport_block(bits, packet.coded_bits, packet.order)
+        _ = packet.transport_block
     elif bits > MOST_ENUMERATED:
         raise InputError(f"The code 'tiny' has at most {MOST_ENUMERATED} payload_bits, not {bits}.")
     return packet

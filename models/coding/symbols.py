@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 
 # The bits in a symbol.
 ORDERS = {"qpsk": 2, "16qam": 4}
+# The RNTI fills a seed from this bit up.
+RNTI_SHIFT = 15
 _SKIPPED = 1600
-_IDENTITY = 1
 
 
 def _shift_register(seeds: list[int], taps: tuple[int, ...], length: int) -> np.ndarray:
@@ -25,17 +26,19 @@ def _shift_register(seeds: list[int], taps: tuple[int, ...], length: int) -> np.
 
 @functools.cache
 def gold_sequences(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sequence of RNTI 0, and what each of the RNTI's 16 bits adds to it."""
-    seeds = [_IDENTITY, *(1 << 15 + bit for bit in range(16))]
-    second = _shift_register(seeds, (0, 1, 2, 3), length)
-    return _shift_register([1], (0, 3), length)[0] ^ second[0], second[1:].astype(np.float32)
+    """The sequence of the seed 0, and what each of a seed's 31 bits adds to it."""
+    added = _shift_register([1 << bit for bit in range(31)], (0, 1, 2, 3), length)
+    return _shift_register([1], (0, 3), length)[0], added.astype(np.float32)
 
 
-def scrambling(devices: Int[ArrayLike, "*word"], length: int) -> Int[Array, "*word length"]:
-    """The scrambling bits of devices that count from 0. Device n has RNTI n + 1."""
+def scrambling(
+    rnti: Int[ArrayLike, "*#word"], identity: Int[ArrayLike, "*#word"], length: int
+) -> Int[Array, "*word length"]:
+    """The scrambling bits of the uplink shared channel, whose seed is 2^15 RNTI + identity."""
     common, added = gold_sequences(length)
-    rnti = (jnp.asarray(devices, jnp.int32)[..., None] + 1) >> np.arange(16, dtype=np.int32) & 1
-    return (rnti.astype(jnp.float32) @ added).astype(jnp.int8) & 1 ^ common
+    seed = (jnp.asarray(rnti, jnp.int32) << RNTI_SHIFT) + jnp.asarray(identity, jnp.int32)
+    bits = seed[..., None] >> np.arange(31, dtype=np.int32) & 1
+    return (bits.astype(jnp.float32) @ added).astype(jnp.int8) & 1 ^ common
 
 
 def constellation(bits: Int[Array, "*word coded_bit"], order: int) -> Complex[Array, "*word D"]:

@@ -28,11 +28,16 @@ _POLYNOMIALS = {16: 0x11021, 24: 0x1864CFB}
 
 @dataclass(frozen=True)
 class TransportBlock:
-    """So many `bits`, before the CRC, sent as `coded_bits`, of which a symbol holds `order`."""
+    """So many `bits`, before the CRC, sent as `coded_bits`, of which a symbol holds `order`.
+
+    `code_rate` is the scheduled one. Without it, the effective rate stands in.
+    """
 
     bits: int
     coded_bits: int
     order: int
+    code_rate: float | None = None
+    redundancy_version: int = 0
 
     def __post_init__(self) -> None:
         if self.bits not in SIZES:
@@ -42,7 +47,13 @@ class TransportBlock:
                 f"payload_bits={self.bits} is not the size of a 5G NR transport block of one code "
                 f"block. Take {nearest}, and pad the packet if need be."
             )
-        if not RATES[0] <= self.rate <= RATES[1]:
+        # A rate of the tables may have been rounded to three digits.
+        if self.code_rate is not None and not RATES[0] - 5e-4 <= self.rate <= RATES[1] + 5e-4:
+            raise InputError(
+                f"code_rate={self.rate:g} is no rate of 5G NR. Give {RATES[0]:.3f} to "
+                f"{RATES[1]:.3f}: the MCS table's entry over 1024."
+            )
+        if self.code_rate is None and not RATES[0] <= self.rate <= RATES[1]:
             most, least = ((self.bits + self.crc_bits) / self.order / rate for rate in RATES)
             raise InputError(
                 f"{self.bits} bits and their CRC in {self.coded_bits // self.order} symbols have "
@@ -61,8 +72,9 @@ class TransportBlock:
 
     @property
     def rate(self) -> float:
-        """The code rate, with the CRC. It stands for the scheduled rate that picks the graph."""
-        return (self.bits + self.crc_bits) / self.coded_bits
+        """The rate that picks the base graph: the scheduled one, or else that with the CRC."""
+        effective = (self.bits + self.crc_bits) / self.coded_bits
+        return effective if self.code_rate is None else self.code_rate
 
     @functools.cached_property
     def ldpc(self) -> Ldpc:
@@ -72,7 +84,8 @@ class TransportBlock:
     @functools.cached_property
     def sent(self) -> Int[np.ndarray, " coded_bit"]:
         """Where in the LDPC codeword each bit on the air is from, after interleaving (5.4.2.2)."""
-        return self.ldpc.selected(self.coded_bits).reshape(self.order, -1).T.ravel()
+        selected = self.ldpc.selected(self.coded_bits, self.redundancy_version)
+        return selected.reshape(self.order, -1).T.ravel()
 
     @functools.cached_property
     def _crc_matrix(self) -> np.ndarray:
@@ -92,4 +105,4 @@ class TransportBlock:
     def encode(self, bits: Matrices) -> Matrices:
         """The coded bits of int8 messages (..., bit), before scrambling, in NumPy or JAX."""
         message = bits.__array_namespace__().concatenate([bits, self.crc(bits)], -1)
-        return self.ldpc.encode(message, self.ldpc.depth(self.coded_bits))[..., self.sent]
+        return self.ldpc.encode(message, self.ldpc.depth(self.sent))[..., self.sent]

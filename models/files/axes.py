@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from ..dataset import WIDE
 from ..support.errors import InputError
 from .layouts import PARTS, UNUSED, Layout, forms_of, layouts_in_order
+from .links import needs_merging
 from .stored import Contents, Stored
 
 Reading = dict[str, Layout]
@@ -175,6 +176,16 @@ def _choices(name: str, array: Stored, any_order: bool = False) -> list[Layout]:
     ]
 
 
+def _grids(name: str, array: Stored) -> list[Layout]:
+    """The readings of an array that has one of its axes as two, such as symbols on a grid."""
+    return [
+        Layout(form, form[: place + 1] + form[place:], array.shape)
+        for form in forms_of(name)
+        if len(form) + 1 == len(array.shape)
+        for place in range(len(form))
+    ]
+
+
 def _agreeing(choices: Mapping[str, list[Layout]], sizes: dict[str, int]) -> Iterator[Reading]:
     """Every choice of one layout for each array in which they agree on the sizes."""
     if not choices:
@@ -285,6 +296,16 @@ def _misfit(arrays: Mapping[str, Stored], known: Known, fixed: set[str]) -> Inpu
             if name not in known and tuple(a for a in layout.stored if a != UNUSED) != layout.form
         }
 
+    grids = {
+        name: known.get(name) or _choices(name, x) + _grids(name, x) for name, x in arrays.items()
+    }
+    for reading in itertools.islice(_agreeing(grids, {}), 1000):
+        merged = {name: x for name, x in reading.items() if needs_merging(x.stored)}
+        if merged and _credible(reading, arrays, fixed) and not _shares_runs(reading):
+            return InputError(
+                f"There is an axis too many: {_shapes(arrays)}. They fit if two are one, of which "
+                f"the later runs fastest. If so, give {_flags(merged, fixed)} (axes= in Python)."
+            )
     others = [moved(r) for r in itertools.islice(_agreeing(choices, {}), 1000)]
     if others := [reading for reading in others if reading]:
         return InputError(

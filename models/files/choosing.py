@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..dataset import AXES, WIDE
-from ..parts.fields import names_of
+from ..parts.fields import GRANT_FIELDS, names_of
 from ..support.errors import InputError
 from . import links, tools
 from .layouts import OUR_AXES, PATH, STATION, UNUSED, axes_from_dims, axes_from_flag
@@ -154,7 +154,7 @@ def _drop_namesakes(choice: Choice, request: Request, native: bool) -> None:
 def _is_namesake(name: str, array: Stored, is_cell: bool, has_packets: bool) -> bool:
     return (
         (name in CELL and not is_cell)
-        or (name in names_of(str) and not has_packets)
+        or (name in (*names_of(str), *GRANT_FIELDS) and not has_packets)
         or (name == "A" and len(array.shape) > 5)
         or (name == "payload" and array.rank < 2)
     )

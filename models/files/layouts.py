@@ -54,8 +54,11 @@ class Layout:
 
     @property
     def sizes(self) -> dict[str, int]:
-        lengths = dict(zip(self.stored, self.shape, strict=True))
-        return {axis: lengths.get(axis, 1) for axis in self.form}
+        sizes = dict.fromkeys(self.form, 1)
+        for axis, length in zip(self.stored, self.shape, strict=True):
+            if axis in sizes:
+                sizes[axis] *= length
+        return sizes
 
     @property
     def missing(self) -> tuple[str, ...]:

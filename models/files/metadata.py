@@ -17,9 +17,9 @@ from ..support.origin import ORIGIN_KEYS
 from .stored import Contents, Stored, require_within, reshaped
 
 # The newest version of the layout that this code reads and writes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The version that brought each variable. An older reader would drop or misread it.
-_SINCE = {field.name: part.version for part in PARTS for field in part.fields}
+_SINCE = {x.name: max(part.version, x.version) for part in PARTS for x in part.fields}
 _SINCE |= {"delay_basis": 2, "payload": 3}
 # .npz and .mat files have no attributes. These two become variables, and the rest one of JSON.
 _SCALARS = ("format_version", "seed")
@@ -30,8 +30,7 @@ _APART = "system_apart"
 
 def version_of(data: xr.Dataset) -> int:
     """The oldest version that holds `data`, so that older installations open what they can."""
-    if "block" in data and "subcarrier" in data["block"].dims:
-        return 3
+    wide_cell = "block" in data and "subcarrier" in data["block"].dims
     gaps = (data[x] for x in ("q", "h") if x in data and data[x].dtype.kind in "fc")
     is_newer = (
         {"subcarriers", "symbols"} & set(data.attrs)
@@ -40,7 +39,8 @@ def version_of(data: xr.Dataset) -> int:
         or data.attrs.get("kind", "filtered") != "filtered"
         or any(np.isnan(x.values).any() for x in gaps)
     )
-    return max([2 if is_newer else 1, *(_SINCE.get(str(x), 1) for x in data.data_vars)])
+    least = 3 if wide_cell else 2 if is_newer else 1
+    return max([least, *(_SINCE.get(str(x), 1) for x in data.data_vars)])
 
 
 def with_system_stored(data: xr.Dataset) -> xr.Dataset:

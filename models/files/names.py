@@ -19,6 +19,8 @@ INCIDENTAL = frozenset(
     {*FIELDS, "outlier", "phase", "outlier_prob", "q_score", "delay_basis", "bits", "decoded"}
     - {*CELL_VARIABLES}
 )
+# The standard's own names.
+_ALIASES = {"n_id": "scrambling_id"}
 CELL = ("block", *CELL_VARIABLES)
 # Arrays that help to read a variable: the delays of paths, and which values are missing.
 DELAYS, MASK = "delays", "mask"
@@ -112,7 +114,9 @@ def our_name(name: str) -> str:
 def _means(name: str, wanted: str) -> bool:
     leaf = name.rpartition(".")[2]
     # q is the activity and Q the process noise.
-    return leaf == wanted if wanted in ("q", "Q") else leaf.lower() == wanted.lower()
+    if wanted in ("q", "Q"):
+        return leaf == wanted
+    return wanted.lower() in (leaf.lower(), _ALIASES.get(leaf.lower()))
 
 
 def search(arrays: Mapping[str, Stored], wanted: str, ours: str) -> str | None:

@@ -12,7 +12,7 @@ from ..coding import PacketFormat, packet_format
 from ..support.errors import InputError, require_count
 from ..support.parameters import numbers, pilot_book, require_within
 from . import chains
-from .fields import FIELDS, Field
+from .fields import ARRAY_FIELDS, FIELDS, GRANT_FIELDS, Field
 
 
 def checked_parts(given: Mapping[str, Any], devices: int) -> dict[str, Any]:
@@ -31,21 +31,25 @@ def checked_parts(given: Mapping[str, Any], devices: int) -> dict[str, Any]:
 def is_off(name: str, value: Any) -> bool:
     """Whether a field has the value that stands for the absence of its part."""
     field = FIELDS[name]
-    return value is None if field.kind is list else bool(np.all(value == field.off))
+    return value is None if field.off is None else bool(np.all(value == field.off))
 
 
 def _checked(field: Field, value: Any) -> Any:
     value = field.off if value is None else value
-    if field.kind is int:
-        return require_count(field.name, value, least=0)
     if field.kind is str:
         return value.lower() if isinstance(value, str) else value
-    if field.kind is list:
+    if field.kind is list or value is None:
         return value
     least, most = field.span
+    if field.name not in ARRAY_FIELDS:
+        require_count(field.name, value, least=0)
     array = numbers(field.name, value, infinite=field.closed and most == np.inf)
     require_within(field.name, array, most, closed=field.closed, least=least)
-    return array
+    if field.kind is float:
+        return array
+    if (array % 1).any():
+        raise InputError(f"{field.name} must hold whole numbers.")
+    return array.astype(int) if field.name in ARRAY_FIELDS else int(array)
 
 
 def _activity(kept: Mapping[str, Any], activity: Any, devices: int) -> dict[str, Any]:
@@ -95,10 +99,12 @@ def packets_of(kept: Mapping[str, Any]) -> PacketFormat | None:
     bits, symbols = kept["payload_bits"], kept["payload_symbols"]
     # Symbols that are not read still set how far an offset turns each symbol of the pilot.
     unread = symbols and not kept["frequency_offset"].any()
-    if not bits and (unread or not all(is_off(x, kept[x]) for x in ("modulation", "code"))):
+    described = ("modulation", "code", *GRANT_FIELDS)
+    if not bits and (unread or not all(is_off(x, kept[x]) for x in described)):
         raise InputError(
             "There is a payload but no payload_bits. Give the bits in a packet, before the CRC."
         )
     if bits and not symbols:
         raise InputError("payload_bits needs payload_symbols: the symbols that carry a packet.")
-    return packet_format(bits, symbols, kept["modulation"], kept["code"]) if bits else None
+    grant = {name: kept[name] for name in GRANT_FIELDS}
+    return packet_format(bits, symbols, kept["modulation"], kept["code"], **grant) if bits else None

@@ -20,13 +20,15 @@ class Field(NamedTuple):
     """An argument of `System`, which is also a variable of its files.
 
     Attributes:
-        kind: `float` for an array of numbers, `int` for a count, `str` for a name, and `list`
-            for a table, which has no flag.
-        off: its value when the part is absent. It is then left out of files.
+        kind: `float` for an array of numbers, `int` for whole numbers, `str` for a name, and
+            `list` for a table, which has no flag.
+        off: its value when the part is absent, or None for unstated. It is then left out of files.
         forms: its axes, indexed by its rank.
-        span: the values that a `float` may take; `closed` says whether the upper end is one.
+        span: the values that a number may take; `closed` says whether the upper end is one.
         choices: the names that a `str` may take.
         label: how a figure's axis names it.
+        unstated: what holds if it is None, in words.
+        version: the oldest format of files that holds it, if that is later than its part's.
     """
 
     name: str
@@ -38,6 +40,8 @@ class Field(NamedTuple):
     span: tuple[float, float] = (0, math.inf)
     closed: bool = False
     choices: tuple[str, ...] = ()
+    unstated: str = ""
+    version: int = 0
 
 
 class Part(NamedTuple):
@@ -62,6 +66,10 @@ class Part(NamedTuple):
 
 def _table(name: str, *axes: str) -> Field:
     return Field(name, list, None, forms=(axes,))
+
+
+def _of_a_grant(name: str, kind: type, text: str, label: str, unstated: str, **rest: Any) -> Field:
+    return Field(name, kind, None, text, label, closed=True, unstated=unstated, version=4, **rest)
 
 
 def _three_states(devices: int) -> dict[str, Any]:
@@ -220,6 +228,39 @@ PARTS = (
                 "code",
                 choices=("nr", "tiny"),
             ),
+            _of_a_grant(
+                "rnti",
+                int,
+                "The RNTI that scrambles a device's payload.",
+                "RNTI",
+                "n + 1 for device n",
+                forms=PER_DEVICE,
+                span=(0, 2**16 - 1),
+            ),
+            _of_a_grant(
+                "scrambling_id",
+                int,
+                "The identity that scrambles it too, n_ID.",
+                "scrambling identity",
+                "1",
+                forms=PER_DEVICE,
+                span=(0, 1023),
+            ),
+            _of_a_grant(
+                "code_rate",
+                float,
+                "The scheduled code rate, such as 0.663, which picks the LDPC base graph.",
+                "scheduled code rate",
+                "the effective rate",
+            ),
+            _of_a_grant(
+                "redundancy_version",
+                int,
+                "Of the payload: 0 to 3.",
+                "redundancy version",
+                "0",
+                span=(0, 3),
+            ),
         ),
         lambda _: {"payload_bits": 1, "payload_symbols": 2, "code": "tiny"},
         version=3,
@@ -244,6 +285,10 @@ PARTS = (
 )
 FIELDS = {field.name: field for part in PARTS for field in part.fields}
 PAYLOAD_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name == "payload")
+# How a payload was scheduled. What a system leaves unstated of these, its data may say.
+GRANT_FIELDS = tuple(name for name in PAYLOAD_FIELDS if FIELDS[name].off is None)
+# The fields that a `System` keeps as arrays of numbers. Its other whole numbers are counts.
+ARRAY_FIELDS = tuple(x.name for x in FIELDS.values() if x.kind is float or x.forms == PER_DEVICE)
 
 
 def names_of(*kinds: type) -> tuple[str, ...]:

@@ -58,7 +58,7 @@ def test_noise_silence_and_another_devices_packet_never_pass():
 
 
 def test_the_all_zero_message_and_certain_bits_pass():
-    llr = (1 - 2 * np.asarray(scrambling(DEVICES, 256), np.float32)) * np.inf
+    llr = (1 - 2 * np.asarray(scrambling(DEVICES + 1, 1, 256), np.float32)) * np.inf
     found = run(PACKET, llr, DEVICES, None, 20)
     assert found.passed.all() and not found.bits.any() and np.isfinite(found.llr).all()
 
@@ -66,7 +66,9 @@ def test_the_all_zero_message_and_certain_bits_pass():
 def test_a_codeword_with_a_wrong_crc_does_not_pass():
     block = PACKET.transport_block
     message = np.random.default_rng(0).integers(2, size=(len(DEVICES), 128), dtype=np.int8)
-    coded = block.ldpc.encode(message, 8)[:, block.sent] ^ np.asarray(scrambling(DEVICES, 256))
+    coded = block.ldpc.encode(message, 8)[:, block.sent] ^ np.asarray(
+        scrambling(DEVICES + 1, 1, 256)
+    )
     found = run(PACKET, 5 - 10 * coded.astype(np.float32), DEVICES, None, 20)
     assert found.parity.all() and not found.passed.any()
 
@@ -112,7 +114,7 @@ def test_the_tiny_code_is_decoded_exactly():
     packet = packet_format(3, 4, code="tiny")
     bits, _, llr = link(packet, 2)
     found = run(packet, llr, DEVICES)
-    signs = 1 - 2 * np.asarray(packet.encode(packet.messages()) ^ scrambling(7, 8))
+    signs = 1 - 2 * np.asarray(packet.encode(packet.messages()) ^ scrambling(8, 1, 8))
     scores = (signs @ llr[7] / 2)[:, None]
     exact = logsumexp(scores, 0, signs > 0) - logsumexp(scores, 0, signs < 0)
     np.testing.assert_allclose(found.llr[7], exact, atol=1e-4)

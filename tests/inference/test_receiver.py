@@ -6,7 +6,7 @@ from packet_cells import ANTENNAS, DEVICES, PACKETS, cell, drawn, honesty, lost,
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pilottrack import inference, models
+from pilottrack import inference, models, validation
 from pilottrack.inference.receiver import activity, slabs, turbo, unmixing
 from pilottrack.inference.receiver.evidence import noise_level
 
@@ -198,6 +198,7 @@ def test_a_detector_gains_from_cancellation():
         {"subcarriers": 2},
         {"noise": 0.3 * np.eye(ANTENNAS) + 0.2},
         {"outliers": 0.2, "outlier_noise": 3.0},
+        {"rnti": 0x4601 + 3 * np.arange(DEVICES), "scrambling_id": 500, "redundancy_version": 3},
         pytest.param(
             {"modulation": "16qam", "payload_bits": 56, "noise": 0.1}, marks=pytest.mark.slow
         ),
@@ -209,6 +210,32 @@ def test_the_models_parts_are_decoded_under(changes):
     estimates = inference.track(received(data))
     assert lost(data, estimates) < (0.15 if "outliers" in changes else 0.04)
     assert 0.7 < honesty(data, estimates) < 1.4
+
+
+@pytest.mark.parametrize(
+    ("tracker", "options"), [("auto", {}), ("auto", {"adapt": True}), ("ep", {})], ids=str
+)
+def test_erased_symbols_cost_only_their_share_of_the_code(tracker, options):
+    system = cell(2, noise=0.02, frequency_offset=np.linspace(-2.5, 2.5, DEVICES))
+    data, rng = drawn(system, 25, seed=6), np.random.default_rng(0)
+    kept = rng.permuted(np.tile(np.arange(40) >= 10, (25, 1, 1)), axis=-1)
+
+    def tracked(filler):
+        seen = received(data).assign(payload=data.payload.where(kept, filler))
+        return inference.track(seen, tracker, check_fit=False, **options)
+
+    erased = tracked(np.nan)
+    assert lost(data, erased) < 0.05
+    # A filler of zeros decodes too, but it shrinks the channels that the packets show.
+    assert tracker == "ep" or 0.6 < honesty(data, erased) < 1.5 < honesty(data, tracked(0))
+
+
+def test_the_exact_methods_refuse_an_erasure():
+    system = models.paper_system(2, 2, payload_bits=1, payload_symbols=2, code="tiny")
+    data = models.make_dataset(system, y=np.ones((1, 2)) * 1j, payload=[[[1j, np.nan]] * 2])
+    for exact in (validation.enumerate_posterior, lambda x: inference.track(x, "optimal")):
+        with pytest.raises(models.InputError, match="not all of its payload"):
+            exact(data.assign(h0=(("device", "antenna"), np.ones((2, 2), complex))))
 
 
 def test_noise_far_below_single_precision_loses_nothing():

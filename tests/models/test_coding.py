@@ -26,7 +26,7 @@ def vectors(case):
 @pytest.mark.parametrize("case", [name for name in SIONNA if " " in name])
 def test_coded_bits_are_sionnas(case):
     block, bits, coded = vectors(case)
-    sequence = jax.jit(scrambling, static_argnums=1)(DEVICES, block.coded_bits)
+    sequence = jax.jit(scrambling, static_argnums=2)(DEVICES + 1, 1, block.coded_bits)
     assert np.array_equal(block.encode(bits) ^ np.asarray(sequence), coded[:, : block.coded_bits])
 
 
@@ -74,7 +74,9 @@ def test_an_own_code_is_scrambled_and_mapped():
     code = Code(lambda bits: np.tile(bits, 2), lambda llr: (llr[:, :4] < 0, llr[:, 0] != 0))
     bits = np.random.default_rng(0).integers(2, size=(5, 3, 4))
     sent = jax.jit(jax.vmap(lambda x: packet_format(4, 4, code=code).modulate(x, DEVICES)))(bits)
-    np.testing.assert_allclose(sent, constellation(np.tile(bits, 2) ^ scrambling(DEVICES, 8), 2))
+    np.testing.assert_allclose(
+        sent, constellation(np.tile(bits, 2) ^ scrambling(DEVICES + 1, 1, 8), 2)
+    )
 
 
 @pytest.mark.parametrize(

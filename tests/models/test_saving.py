@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from samples import clean, version_2_samples, version_3_sample, versioned_sample
+from samples import clean, version_2_samples, version_3_sample, version_4_sample, versioned_sample
 from systems import random_system
 
 from pilottrack import models
@@ -50,6 +50,14 @@ def test_a_file_of_version_3_opens_whole(tmp_path, suffix):
         assert models.system_of(models.load(path)) == models.system_of(expected)
 
 
+@every_format
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_file_of_version_4_opens_whole(suffix):
+    data, expected = models.load(FIXTURES / f"version-4{suffix}"), version_4_sample()
+    xr.testing.assert_identical(data, expected)
+    assert models.system_of(data) == models.system_of(expected)
+
+
 @pytest.mark.parametrize(
     ("parts", "version"),
     [
@@ -63,6 +71,8 @@ def test_a_file_of_version_3_opens_whole(tmp_path, suffix):
         ({"battery": 1, "harvest": 0.5}, 3),
         ({"frequency_offset": -0.1}, 3),
         ({"payload_bits": 24, "payload_symbols": 40}, 3),
+        ({"payload_bits": 24, "payload_symbols": 40, "rnti": 9}, 4),
+        ({"payload_bits": 24, "payload_symbols": 40, "redundancy_version": 2}, 4),
     ],
 )
 def test_the_version_is_the_oldest_that_reads_the_file_rightly(tmp_path, parts, version):
@@ -125,11 +135,11 @@ def test_a_file_that_a_user_has_cut_is_read_by_its_new_shapes(tmp_path):
 def test_a_newer_version_is_refused(tmp_path):
     shutil.copy(FIXTURES / "version-1.nc", tmp_path / "new.nc")
     with h5py.File(tmp_path / "new.nc", "a") as file:
-        file.attrs["format_version"] = 4
-    np.savez(tmp_path / "new.npz", **clean(), format_version=4)
-    scipy.io.savemat(tmp_path / "new.mat", clean() | {"format_version": 4.0})
+        file.attrs["format_version"] = 5
+    np.savez(tmp_path / "new.npz", **clean(), format_version=5)
+    scipy.io.savemat(tmp_path / "new.mat", clean() | {"format_version": 5.0})
     for suffix in ("nc", "npz", "mat"):
-        with pytest.raises(models.InputError, match=r"format version 4.*Upgrade"):
+        with pytest.raises(models.InputError, match=r"format version 5.*Upgrade"):
             models.load(tmp_path / f"new.{suffix}")
 
 

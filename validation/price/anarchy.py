@@ -17,7 +17,7 @@ from ...inference.sampling.gibbs import chain_bytes, refuse_phase_noise
 from ...models import InputError, System, system_of
 from ...models.batches import simulated_batches
 from ...models.blocks import BlockModel
-from ...models.parts.fields import names_of
+from ...models.parts.fields import FIELDS, names_of
 from ...models.support.arrays import even_share
 from ...models.support.errors import require_count, require_memory, suggestion
 from ...models.support.parallel import Progress, cores
@@ -167,8 +167,8 @@ def price_of_anarchy(
     attrs = {"method": method, "runs": done, "screened_runs": screened * done, "seed": seed}
     attrs |= {"effective_runs": effective, "bounds_cross": int(bool(crossed))}
     attrs |= {"devices": system.devices, "antennas": system.antennas}
-    attrs |= {x: float(getattr(system, x).mean()) for x in names_of(float)}
-    attrs |= {x: getattr(system, x) for x in names_of(int)}
+    stated = (x for x in names_of(float, int) if getattr(system, x) is not None)
+    attrs |= {x: FIELDS[x].kind(np.mean(getattr(system, x))) for x in stated}
     attrs |= {"sweeps": sweeps, "effort": effort} if method == "bounds" else {}
     variables = {
         name + suffix: ("slot", values)

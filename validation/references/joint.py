@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ...models.blocks import BlockModel
 from ...models.dataset import check_values, pilots_name, read
+from ...models.missing import require_whole_payloads
 from ...models.parts.dynamics import channel_path
 from ...models.support.arrays import adjoint
 from ...models.support.errors import InputError, require_memory
@@ -155,11 +156,7 @@ def received_symbols(data: xr.Dataset) -> Inexact[np.ndarray, "R T M ..."]:
     if "payload" not in data:
         return y
     payload = with_runs(data, "payload")
-    if np.any(observed_slots(y) & ~observed_slots(payload)):
-        raise InputError(
-            "A slot has its pilot but not its payload, which the exact posterior does not take. "
-            "Set both to NaN."
-        )
+    require_whole_payloads(y, payload)
     return np.concatenate([y.reshape(*payload.shape[:3], -1), payload], axis=-1)
 
 

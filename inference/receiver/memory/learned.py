@@ -78,7 +78,7 @@ class Learner:
     @single_threaded_blas()
     def step(self, seen: Any) -> tuple[Self, Estimate]:
         vars(self).pop("system", None)
-        signal, cell, L = signal_of(seen), self.cell, len(self.pilots)
+        (signal, places), cell, L = signal_of(seen), self.cell, len(self.pilots)
         if signal is not None and signal.any():
             symbols = signal.shape[1]
             signal = cell.take(signal, (L * power(self.pilots).mean() + symbols - L) / symbols)
@@ -100,7 +100,7 @@ class Learner:
         cov = outer(prior.mean * each(phase_spread(prior.phasor)))
         cov += each(most / spread) * prior.cov
         if signal is not None:
-            heard = self._hear(signal, prior, change)
+            heard = self._hear(signal, places, prior, change)
             devices, chance, *sent = self._learn(prior, blend, change, heard)
             p, gap = each(chance), sent[0] - mean[:, devices]
             cov[:, devices] += p * (sent[1] + (1 - p) * outer(gap) - cov[:, devices])
@@ -195,7 +195,11 @@ class Learner:
         )
 
     def _hear(
-        self, signal: Complex[np.ndarray, "M T"], prior: Slabs, change: Float[np.ndarray, " N"]
+        self,
+        signal: Complex[np.ndarray, "M T"],
+        places: Int[np.ndarray, " T"],
+        prior: Slabs,
+        change: Float[np.ndarray, " N"],
     ) -> Heard:
         offsets, packet, L = self.oscillators.predict(), self.given.packets, len(self.pilots)
         if packet is None or signal.shape[1] == L:
@@ -214,7 +218,8 @@ class Learner:
                     return
                 yield self._beamed(prior, tried, slot.channels[tried])
 
-        heard = hear_packets(packet, signal, self.pilots, prior, offsets, self.passes, forgetting)
+        given = signal, places, self.pilots, prior, offsets, self.passes
+        heard = hear_packets(packet, *given, forgetting)
         if heard.decoded is not None and heard.decoded.any():
             self.oscillators.learn(
                 np.flatnonzero(heard.decoded), offsets, heard.offsets, self.memory

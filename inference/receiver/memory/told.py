@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from scipy.special import expit
 
 from ....models.blocks import BlockModel, first_memory, next_memory, sending_chance, to_form
@@ -70,7 +70,7 @@ class Told:
 
     @single_threaded_blas()
     def step(self, state: State, seen: Any) -> tuple[State, Estimate]:
-        model, (tracks, sending, slot), signal = self.model, state, signal_of(seen)
+        model, (tracks, sending, slot), (signal, places) = self.model, state, signal_of(seen)
         tracks = predict(model, tracks, slot) if self.memory else self.stationary
         before = model.activity if sending is None else sending_chance(model, slot, sending)
         chance: Any = np.array(before if seen.q is None else seen.q, float)
@@ -80,7 +80,7 @@ class Told:
         if signal is not None:
             white = self.front.whiten(signal, slot)
             prior = slabs_of(tracks, white.blocks, odds)
-            heard = self._hear(white, prior)
+            heard = self._hear(white, places, prior)
             tracks = correct(tracks, white.blocks, prior, heard)
             odds, chance, jammed = heard.log_odds, expit(heard.log_odds), float(white.jammed)
             pilots = self.front.turned
@@ -101,7 +101,7 @@ class Told:
         )
         return State(tracks, sending, slot + 1), Estimate(**said)
 
-    def _hear(self, white: Whitened, prior: Slabs) -> Heard:
+    def _hear(self, white: Whitened, places: Int[np.ndarray, " T"], prior: Slabs) -> Heard:
         front, signal = self.front, white.signal
         if front.packet is None or signal.shape[1] == len(front.pilots):
             return hear_pilots(signal, front.turned, prior, front.offsets)
@@ -111,7 +111,7 @@ class Told:
             if self.memory:
                 yield slabs_of(self.stationary, white.blocks, prior.log_odds)
 
-        given = signal, front.pilots, prior, front.offsets, self.passes
+        given = signal, places, front.pilots, prior, front.offsets, self.passes
         return hear_packets(front.packet, *given, forgetting)
 
 
