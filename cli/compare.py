@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -97,7 +98,7 @@ def compare(
 
     needs = ["y"] if trackers or not estimates else []
     whole = files.read_data(path, var, axes, max_size, needs=needs, estimates=False)
-    data, given, entries, system = first(whole, slots, runs), {}, {}, None
+    data, given, entries = first(whole, slots, runs), {}, {}
     for text in estimates or ():
         label, _, name = ("", "", text) if Path(text).exists() else text.rpartition("=")
         if (label := label or Path(name).stem) in given:
@@ -108,10 +109,14 @@ def compare(
     if needs:
         told = "q" in data and not data["q"].isnull().any()
         named = trackers or ["auto", "lmmse", *["jc-kf"] * told]
-        entries = resolve_entrants(list(named))
         sizes = {"devices": devices, "antennas": antennas}
         flags: dict[str, Any] = {"rho": rho, "activity": activity, "noise": noise, **sizes}
-        system = options.choose_system(data, model, **flags, **parts)
+        start = functools.cache(
+            lambda learns: options.starting_system(data, model, learns, **flags, **parts)
+        )
+        for label, entry in resolve_entrants(list(named)).items():
+            tracker, settings = options.choose_request(data, *entry, model, rho)
+            entries[label] = tracker, settings | {"system": start(bool(settings.get("adapt")))}
     if output is not None:
         for name in ("report.html", "comparison.nc", "comparison.csv"):
             require_writable(output / name)
@@ -121,7 +126,6 @@ def compare(
             data,
             entries,
             given,
-            system,
             **scoring,
             receiver_noise=receiver_noise,
             progress=progress,

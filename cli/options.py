@@ -83,10 +83,7 @@ def choose_system(
     known = devices or source is None or "device" in (*sizes, *source.dims)
     if data is not None and source is not None and not (known or "devices" in source.attrs):
         raise models.InputError("The data do not tell the number of devices. Add h0, or --devices.")
-    changes: dict[str, Any] = {"activity": activity, "noise": noise, **parts}
-    changes = {name: value for name, value in changes.items() if value is not None}
-    if ":" in changes.get("code", ""):
-        changes["code"] = users_code(changes["code"])
+    changes = _given({"activity": activity, "noise": noise, **parts})
     if data is not None and source is not None and (source is data or "payload_bits" not in source):
         changes = payload_of(data, given=changes) | changes
     if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
@@ -124,6 +121,38 @@ def choose_system(
     if data is not None and model is not None:
         _note_overrides(data, system, given=changes)
     return system if data is None else models.system_of(data, system)
+
+
+def choose_request(
+    data: xr.Dataset, tracker: Any, settings: dict[str, Any], model: Path | None, rho: float | None
+) -> tuple[Any, dict[str, Any]]:
+    """A tracker and its options as `inference` reads them. --model or --rho states a system."""
+    from ..inference.request import read_request
+
+    tracker, read = read_request(data, tracker, settings, (model, rho) != (None, None))
+    if read.get("adapt") and not settings.get("adapt"):
+        notify(
+            "note",
+            "The receiver learns the cell, as with --adapt. The option adapt=false stops that.",
+        )
+    return tracker, read
+
+
+def starting_system(data: xr.Dataset, model: Path | None, learns: bool, **flags: Any) -> System:
+    """`choose_system`. A tracker that `learns` a cell with no system is not given the paper's."""
+    from ..inference.request import untold_system
+    from ..models.dataset import system_of, with_system
+    from ..models.parts.fields import FIELDS
+
+    if learns and model is None and (bare := untold_system(data)) is not None:
+        parts = _given({name: x for name, x in flags.items() if name in FIELDS})
+        data = with_system(data, system_of(data, bare, **parts))
+    return choose_system(data, model, **flags)
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in flags.items() if value is not None}
+    return given | ({"code": users_code(given["code"])} if ":" in given.get("code", "") else {})
 
 
 def _note_overrides(data: xr.Dataset, system: System, given: Container[str]) -> None:

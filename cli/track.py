@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from . import files, options
-from .output import console, notify, print_json, print_table, progress_bar
+from .output import console, print_json, print_table, progress_bar
 from .parts import Parts
 from .trackers import resolve_entry
 
@@ -117,12 +117,11 @@ def track(
     --slots and --runs keep the first ones. From .nc to .nc, the data may be larger than memory.
     """
     from ..inference.plan import default_entry
-    from ..inference.receiver.tracker import untold_system
     from ..inference.registry import check_options, parse_options, tracker_options
     from ..inference.running.jobs import holds_q, prepare
     from ..inference.running.streaming import keeping_system, track_to_file
     from ..models import InputError, load, save
-    from ..models.dataset import first, system_of, with_system
+    from ..models.dataset import first
 
     files.check_outputs([output, save_model], inputs=[path, model])
     if plot is not None:
@@ -131,36 +130,24 @@ def track(
         path, var, axes, max_size, layout=layout, frequencies=frequencies, needs=["y"], lazy=True
     ) as whole:
         data = first(whole, slots, runs)
-        bare = untold_system(data) if model is None else None
-        if bare is not None and "payload" in data and not (adapt or tracker) and rho is None:
-            notify("note", "The data carry no system, so the receiver learns one, as with --adapt.")
-            adapt = True
-        if bare is not None and adapt:
-            given = {name: x for name, x in parts.items() if x is not None}
-            data = with_system(data, system_of(data, bare, **given))
-        system = options.choose_system(
-            data,
-            model,
-            devices=devices,
-            antennas=antennas,
-            rho=rho,
-            activity=activity,
-            noise=noise,
-            **parts,
-        )
         asked = {"coordinated": coordinated, "smooth": smooth, "lag": lag, "ahead": ahead}
         asked |= {"adapt": adapt, "array": array}
         asked = {name: value for name, value in asked.items() if value}
         asked |= {"memory": False} if no_memory else {}
+        counts = {"hypotheses": hypotheses, "particles": particles, "effort": effort}
+        asked |= {name: value for name, value in counts.items() if value is not None}
         label, tracker = _label_of(tracker or "")
-        chosen, inline = (
-            resolve_entry(tracker) if tracker else default_entry(system, holds_q(data), asked)
-        )
-        settings = {"hypotheses": hypotheses, "particles": particles, "effort": effort, **asked}
+        chosen, inline = resolve_entry(tracker) if tracker else (None, {})
+        asked |= inline | parse_options(option or ())
+        chosen, settings = options.choose_request(data, chosen, asked, model, rho)
+        flags = {"devices": devices, "antennas": antennas, "activity": activity, "noise": noise}
+        learns = bool(settings.get("adapt"))
+        system = options.starting_system(data, model, learns, rho=rho, **flags, **parts)
+        if chosen is None:
+            chosen, settings = default_entry(system, holds_q(data), settings)
         # Every command takes --seed, so a tracker that draws nothing lets it pass.
-        settings["seed"] = seed if "seed" in tracker_options(chosen) else None
-        settings = {name: value for name, value in settings.items() if value is not None}
-        settings.update(inline | parse_options(option or ()))
+        if seed is not None and "seed" in tracker_options(chosen):
+            settings.setdefault("seed", seed)
         if isinstance(chosen, str):
             check_options(chosen, settings)
         job = prepare(data, chosen, system, **{"covariance": covariance, **settings})

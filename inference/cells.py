@@ -14,10 +14,10 @@ from ..models.physical.groups import are_orthogonal
 from ..models.support.errors import InputError, require_memory
 from ..models.support.parallel import Progress
 from ..models.system import System
-from .receiver.tracker import sizes_of
 from .registry import TrackerLike
-from .running.driver import run
+from .request import sizes_of
 from .running.jobs import prepare
+from .running.misfit import run_checked
 from .running.streaming import keeping_system
 from .tracking import track
 
@@ -99,5 +99,5 @@ def fit_cell(
     data = first(data, None, 1).drop_vars("h0", errors="ignore")
     sides = (data.sizes["antenna"],) if array is None else array
     job, learned = keeping_system(prepare(data, None, sizes_of(data), adapt=True, array=sides))
-    run(job, lambda *_: None, progress)
+    run_checked(job, lambda *_: None, progress)
     return learned()

@@ -42,6 +42,7 @@ from .registry import (
     tracker_name,
     tracker_options,
     users_tracker,
+    with_options,
 )
 from .trackers.access.ep import ROUNDS
 from .trackers.islands import islands
@@ -58,6 +59,8 @@ _TOLD_PARTICLES = 8
 _MOST_FOR_PARTICLES = 12
 # Told q, particles are exact, and only their covariance over all devices limits them.
 _MOST_IF_TOLD = 256
+# A decoder rejects false alarms, so a detector that feeds it does best to declare more devices.
+_FOR_A_DECODER = {name: {"threshold": 0.25} for name in ("covariance-ml", "m-sbl")}
 
 
 class Method(NamedTuple):
@@ -133,6 +136,7 @@ def make_tracker(
         structure: "isotropic", "per-mode" or "dense". The default is the cheapest that fits.
         options: the tracker's own, such as `hypotheses` for `mht`.
     """
+    tracker, options = with_options(tracker, options)
     planned = plan(tracker, system, options, slots, structure)
     if stray := list(planned.kind.options):
         raise InputError(f"{stray[0]} is an argument of track, and not an option of {tracker}.")
@@ -148,8 +152,12 @@ def default_entry(system: System, known: bool, options: dict[str, Any]) -> tuple
     # A receiver of packets is there to find the senders.
     receiving = decoding_passes(system, options.get("passes")) or not options.get("memory", True)
     told = options.get("coordinated", known and not receiving)
-    if told and system.gaussian_given_q and not (receiving or options.get("adapt")):
-        return "jc-kf", options
+    # An option at its default asks for nothing.
+    usual = Auto._field_defaults
+    asked = {name: x for name, x in options.items() if name not in usual or x is not usual[name]}
+    of_auto = asked.keys() & usual.keys() - {"coordinated", "genie"}
+    if told and system.gaussian_given_q and not (receiving or of_auto):
+        return "jc-kf", asked
     return "auto", options | {"coordinated": told}
 
 
@@ -171,6 +179,7 @@ def plan(
     if receives := tracker == "auto" and _receives(system, options, passes):
         built, algorithm = _receiver(system, Auto(**options), passes)
     elif isinstance(tracker, str):
+        options = (_FOR_A_DECODER.get(tracker, {}) if passes else {}) | options
         built, algorithm = _ours(tracker, system, options, slots, structure, h0)
     else:
         built, algorithm = users_tracker(tracker, system, options), Algorithm(name, ours=False)

@@ -49,7 +49,8 @@ class Auto(NamedTuple):
             is left then, in place of the posterior mean. That is the default with `adapt`, and
             where a phase is fresh in every slot, which makes a silent device's mean zero.
         memory: if False, the packet receiver knows no device from earlier slots.
-        array: for `adapt` in a cell, the sides of the panel, as in "8x4". The default is a line.
+        array: for `adapt` in a cell, the sides of the panel, as in "8x4". The default is a line,
+            or with a payload that of the data's scenario.
         genie: the packet receiver reads the true channels and who sent.
     """
 
@@ -139,7 +140,7 @@ def parse_options(texts: Iterable[str]) -> dict[str, Any]:
                 "values, sweep and compare take a range, as in hypotheses=2:2:8."
             )
         try:
-            parsed = json.loads(value.lower() if value in ("True", "False") else value)
+            parsed = json.loads(value.lower() if value.lower() in ("true", "false") else value)
         except ValueError:
             parsed = value
         options[name.replace("-", "_")] = parsed
@@ -152,6 +153,14 @@ def split_options(text: str) -> tuple[str, dict[str, Any]]:
     found = re.fullmatch(r"(.*?)\(([^()]*)\)?", text.strip())
     name, options = found.groups() if found else (text, "")
     return name.strip(), parse_options(filter(None, options.split(",")))
+
+
+def with_options(tracker: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A tracker and all its options, of which a name may hold some, as `split_options` reads."""
+    if not isinstance(tracker, str):
+        return tracker, dict(options)
+    name, inline = split_options(tracker)
+    return name.lower(), inline | dict(options)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from ..models.system import System
 from .registry import TrackerLike
 from .running.driver import run
 from .running.jobs import Job, prepare
-from .running.misfit import run_and_judge, warn_of_misfit
+from .running.misfit import run_checked
 from .running.outputs import Arrays, frame_of, labelled_output, output_type, warn_of_collapse
 
 
@@ -41,7 +41,7 @@ def track(
         system: what the tracker assumes. The default is the one that the data carry.
         covariance: also return `h_cov` (see `Estimate`), and its `basis` if the system has one.
         structure: force "per-mode" or "dense" where a cheaper structure would do.
-        check_fit: warn if the pilots contradict the system.
+        check_fit: warn if the pilots contradict the system, or if a packet receiver is failing.
         progress: called with the slots done and the slots in all.
         options: the tracker's own, such as `hypotheses=8` for `mht`, and these:
             `coordinated=True` tells q to `optimal`, `particle` or `auto`.
@@ -68,10 +68,7 @@ def track(
         for name, piece in outputs.items():
             arrays[name][runs, slots] = piece
 
-    if check_fit:
-        warn_of_misfit(job, run_and_judge(job, store, progress))
-    else:
-        run(job, store, progress)
+    (run_checked if check_fit else run)(job, store, progress)
     if "collapse" in arrays:
         warn_of_collapse(job.name, arrays["collapse"].max(axis=1))
     variables = {name: labelled_output(job, name, x) for name, x in arrays.items()}

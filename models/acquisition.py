@@ -22,8 +22,6 @@ def starting_point(
     Without `h0`, slot 0 is the stationary prior: zero mean, and P0 the channels' covariance.
     That draws a warning if activity is unknown and two devices have the same parameters.
     """
-    if pilots_name(data) not in data:
-        raise InputError("The data have no y, the received pilots. Add y (slot, antenna).")
     system = link_system(data, system)
     data = with_known_activity(data) if coordinated else data
     _warn_of_skipped_slots(data)
@@ -57,6 +55,8 @@ def cold_start(system: System) -> System:
 
 def link_system(data: xr.Dataset, system: System | None = None) -> System:
     """`system_of(data, system)`, with the pilots that the data were received on."""
+    if pilots_name(data) not in data:
+        raise InputError("The data have no y, the received pilots. Add y (slot, antenna).")
     system = system_of(data, system)
     if pilots_name(data) == "y":
         if system.pilots is not None:

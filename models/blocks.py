@@ -43,7 +43,7 @@ class BlockModel:
     transition: Inexact[Array, "T G K p d d"]
     process_noise: Inexact[Array, "T G K d d"]
     noise: Inexact[Array, "T G d d"]
-    # Each device's share of the slots, in the long run.
+    # Each device's usual share of the slots.
     activity: Float[Array, " K"]
     # Given h0, the state at slot 0 has mean `initial_gain h0` and this covariance.
     initial_gain: Inexact[Array, "G K pd d"]

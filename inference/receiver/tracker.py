@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import xarray as xr
-
 from ...models.support.errors import InputError, require_count, require_memory
-from ...models.system import System, paper_system
+from ...models.system import System
 from ..interface import Tracker
 from . import feeding
 from .evidence import PASSES
@@ -63,16 +61,3 @@ def receiver(
         return Tracker(told.init, told.step, needs)
     sides = Learner.sides(system, array)
     return Tracker(lambda h0: Learner(system, h0, sides, memory, passes), Learner.step, needs)
-
-
-def untold_system(data: xr.Dataset) -> System | None:
-    """For a cell's data that carry no system, one that only gives `adapt` the sizes."""
-    carried = "system" in data.encoding or "A" in data
-    return None if carried or "pilots" not in data else sizes_of(data)
-
-
-def sizes_of(data: xr.Dataset) -> System:
-    """A system that says nothing of a cell's channels."""
-    devices = data.sizes.get("device", data.sizes["pilot"])
-    activity = min(data.sizes["symbol"] / devices, 0.5)
-    return paper_system(devices, data.sizes["antenna"], rho=0.0, activity=activity)

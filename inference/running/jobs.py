@@ -17,8 +17,8 @@ from ...models.support.errors import InputError, require_memory
 from ...models.system import System
 from ..interface import Tracker
 from ..plan import Plan, default_entry, plan
-from ..receiver.tracker import untold_system
 from ..registry import TrackerLike
+from ..request import assumptions
 from ..wrappers.kinds import Kind
 
 _SIMULATED = "which only simulated data hold. Leave out genie"
@@ -88,11 +88,8 @@ def prepare(
     for name in (pilots_name(data), "h0", "q", "y_idle"):
         if name in data:
             check_axes(data, name)
-    if system is None and options.get("adapt"):
-        system = untold_system(data)
+    tracker, options, system = assumptions(data, tracker, options, system)
     acquired, assumed = starting_point(data, system, coordinated=True)
-    if assumed.packets is not None and "payload" not in data:
-        options.setdefault("passes", 0)
     if tracker is None:
         tracker, options = default_entry(assumed, holds_q(data), options)
     h0, slots = read(acquired, "h0", {"run": slice(_RUNS_TO_JUDGE)}), data.sizes["slot"]

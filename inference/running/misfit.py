@@ -25,6 +25,7 @@ from .driver import Consumer, run
 from .jobs import Job
 from .outputs import Arrays
 from .stepping import usual_outputs
+from .watching import monitor_of, watched
 
 # A few stretches, spread over the first run, are judged apart, since channels drift.
 _STRETCH, _MOST_STRETCHES, _LEAST_SLOTS = 200, 6, 16
@@ -50,6 +51,14 @@ class Allowance(NamedTuple):
     high: float = 1.0
     across_slots: float = 0.0
     across_antennas: float = 0.0
+
+
+def run_checked(job: Job, consume: Consumer, progress: Progress | None = None) -> None:
+    """`run`, with a warning if the system does not fit, or if a receiver is failing."""
+    monitor = monitor_of(job)
+    _warn_of_misfit(job, run_and_judge(*watched(job, consume, monitor), progress))
+    if monitor is not None:
+        monitor.warn(stacklevel=4)
 
 
 def run_and_judge(job: Job, consume: Consumer, progress: Progress | None = None) -> list[str]:
@@ -78,7 +87,7 @@ def run_and_judge(job: Job, consume: Consumer, progress: Progress | None = None)
     return max((_symptoms(job, **stretch) for stretch in joined), key=len, default=[])
 
 
-def warn_of_misfit(job: Job, symptoms: list[str]) -> None:
+def _warn_of_misfit(job: Job, symptoms: list[str]) -> None:
     cure = (
         "Learn a system with `pilottrack fit` (inference.fit or fit_modes) and track with that, "
         "and if the channels change, with --adapt."
@@ -89,7 +98,7 @@ def warn_of_misfit(job: Job, symptoms: list[str]) -> None:
         warnings.warn(
             f"The system does not fit these pilots: the innovations {' and '.join(symptoms)}. The "
             f"estimates may be poor, and their reported errors wrong. {cure}",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

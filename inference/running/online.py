@@ -7,15 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...models.acquisition import cold_start
-from ...models.dataset import check_values
+from ...models.dataset import RECEIVED, check_values
 from ...models.support.errors import InputError, require_count
 from ...models.system import System
 from ..interface import Estimate
+from ..monitoring.monitor import Monitor
+from ..monitoring.residual import OUTPUTS
 from ..plan import plan
-from ..registry import TrackerLike, tracker_name
+from ..registry import TrackerLike, tracker_name, with_options
+from ..request import assumptions
 from ..wrappers.adapt import system_in
 from ..wrappers.kinds import blank_observation, run_on
 from .outputs import breakdown_cure
@@ -31,17 +35,27 @@ class OnlineTracker:
     it starts cold. `auto` with `adapt=True` goes on learning, and `system` is what it has learned.
     With `lag=N`, a step gives the slot N back, and with `ahead=N`, a prediction made N slots ago.
     With `smooth=True`, steps only keep their pilots, and `finish` gives every slot.
+
+    A data set may stand for the system. The tracker then starts as `track` would on it, from its
+    `h0` if it has one, and the receiver learns a cell whose data carry no system.
+    A packet receiver that is failing warns once of each symptom, unless `check_fit` is False.
     """
 
     def __init__(
         self,
         tracker: TrackerLike,
-        system: System,
+        system: System | xr.Dataset,
         h0: ArrayLike | None = None,
         *,
         slots: int | None = None,
+        check_fit: bool = True,
         **options: Any,
     ) -> None:
+        if isinstance(data := system, xr.Dataset):
+            tracker, options, system = assumptions(data, tracker, options, None)
+            h0 = data["h0"].values if h0 is None and "h0" in data else h0
+        else:
+            (tracker, options), system = with_options(tracker, options), data
         self._given, self._name = system, tracker_name(tracker)
         if h0 is None:
             h0, system = np.zeros((system.devices, *system.channel_shape)), cold_start(system)
@@ -50,7 +64,9 @@ class OnlineTracker:
         h0 = self._checked("h0", h0, (system.devices, *system.channel_shape))
         h0, structure = h0.reshape(1, system.devices, -1), options.pop("structure", None)
         self._plan = plan(tracker, self._system, options, slots, structure, h0, online=True)
-        self._h0, self._kept = h0[0], ()
+        self._h0, self._kept, self._monitor = h0[0], (), None
+        if check_fit and Monitor.applies(self._plan, self._system):
+            self._monitor = Monitor(self._name, self._plan, self._system, bool(h0.any()))
         self._blank = blank_observation(self._system, self._plan.tracker.needs)
         with jax.enable_x64(True):
             # Most of auto's hypotheses lie idle, and a copy of them would cost more than the step.
@@ -60,6 +76,7 @@ class OnlineTracker:
         """A copy goes on by itself, so it cannot share a state that steps overwrite."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), _stepper=copy.copy(self._stepper))
+        twin._monitor = copy.deepcopy(self._monitor)
         return twin
 
     @property
@@ -102,11 +119,14 @@ class OnlineTracker:
         except InputError:
             self._stepper = before
             raise
+        self._watch(inputs, estimate)
         self._slot += 1
         return estimate if self._slot > self._plan.kind.lag else None
 
     def finish(self) -> list[Estimate]:
         """The slots that are still due, given all pilots so far. The state stays as it is."""
+        if self._monitor is not None:
+            self._monitor.warn()
         if self._kept:
             inputs = {name: np.stack([x[name] for x in self._kept]) for name in self._kept[0]}
             with jax.enable_x64(True):
@@ -131,6 +151,15 @@ class OnlineTracker:
             rows = go_on(self._stepper.step, self._blank, state, slots, tracker.jit)
         last = {k: np.asarray(x)[-1] for k, x in rows._asdict().items() if x is not None}
         return self._finished({name: last[name] for name in last.keys() & usual_outputs()})
+
+    def _watch(self, inputs: dict[str, np.ndarray], estimate: Estimate) -> None:
+        if self._monitor is None:
+            return
+        said = {k: x[None] for k, x in estimate._asdict().items() if x is not None and k in OUTPUTS}
+        said["h_mean"] = said["h_mean"].reshape(1, self._system.devices, -1)
+        received = {name: x[None] for name, x in inputs.items() if name in RECEIVED}
+        self._monitor.add(0, self._slot, received, said)
+        self._monitor.warn(stacklevel=4, so_far=True)
 
     def _advanced(self, stepper: Stepper, inputs: dict[str, np.ndarray]) -> Estimate:
         with jax.enable_x64(True), self._plan.blas_threads():

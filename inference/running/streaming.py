@@ -21,7 +21,7 @@ from ...models.support.parallel import Progress
 from ...models.support.uncertainty import Measured, ratio_over_runs
 from ..wrappers.adapt import system_in
 from .jobs import Job
-from .misfit import run_and_judge, warn_of_misfit
+from .misfit import run_checked
 from .outputs import Arrays, frame_of, labelled_output, warn_of_collapse
 from .packet_counts import PacketTally, can_count, count_packets
 
@@ -60,9 +60,8 @@ def track_to_file(
             if "collapse" in outputs:
                 collapse[runs] = np.maximum(collapse[runs], outputs["collapse"].max(axis=1))
 
-        symptoms = run_and_judge(job, consume, progress)
+        run_checked(job, consume, progress)
     warn_of_collapse(job.name, collapse)
-    warn_of_misfit(job, symptoms)
     return {**(packets.result() if packets.sent else {}), **_summary(totals)}
 
 

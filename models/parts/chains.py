@@ -21,6 +21,8 @@ Chain = Float[np.ndarray, "K 2 n n"]
 Memory = Float[np.ndarray, "K n"]
 # Every hypothesis of a tracker holds a distribution over each device's states.
 MOST_STATES = 64
+# The length of a run, unless another is asked for.
+_FIRST_SLOTS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,6 +184,23 @@ def harvesting(
 def long_run_share(chain: Chain, start: Memory) -> Float[np.ndarray, " K"]:
     """Each device's share of the slots."""
     return np.clip(np.einsum("ki,kij,kjl->k", start, _limits(chain), chain[:, 1]), 0, 1)
+
+
+def usual_share(
+    long_run: Float[np.ndarray, " K"], steps: Float[np.ndarray, "S K 2 n n"], start: Memory
+) -> Float[np.ndarray, " K"]:
+    """The share of the slots for whatever ignores the memory of activity.
+
+    It is the `long_run` one, unless the first slots make sending or silence more than twice as
+    likely as that does, as when devices die out. Then it is the share in those.
+    """
+    state, early, slots = start, np.zeros(len(start)), max(_FIRST_SLOTS, len(steps))
+    for row in range(slots):
+        step = steps[1 + (row - 1) % (len(steps) - 1) if row and len(steps) > 1 else 0]
+        onward = np.einsum("ki,kqij->kqj", state, step)
+        state, early = onward.sum(axis=1), early + onward[:, 1].sum(axis=-1) / slots
+    alike = (2 * long_run >= early) & (2 * (1 - long_run) >= 1 - early)
+    return np.where(alike, long_run, early.clip(0, 1))
 
 
 def _limits(chain: Chain) -> Float[np.ndarray, "K n n"]:

@@ -16,7 +16,7 @@ from .fields import ARRAY_FIELDS, FIELDS, GRANT_FIELDS, Field
 
 
 def checked_parts(given: Mapping[str, Any], devices: int) -> dict[str, Any]:
-    """Every field, and `activity`, which a law or a chain replaces by its long-run share."""
+    """Every field, and `activity`, which a law or a chain replaces by its usual share."""
     kept = {name: _checked(field, given[name]) for name, field in FIELDS.items()}
     kept |= _activity(kept, given["activity"], devices)
     if kept["outliers"].any() and not kept["outlier_noise"].any():
@@ -78,10 +78,11 @@ def _activity(kept: Mapping[str, Any], activity: Any, devices: int) -> dict[str,
         raise InputError(f"battery must be below {most}, not {kept['battery']}.")
     if law is not None:
         law = chains.checked_law(law, devices)
-        activity = chains.mean_activity(law)
+        silent = np.tile([1.0, 0.0], (devices, 1))
+        activity = chains.usual_share(chains.mean_activity(law), chains.chain_of_law(law), silent)
     if chain is not None:
         chain, start = chains.checked_chain(chain, start, devices)
-        activity = chains.long_run_share(chain, start)
+        activity = chains.usual_share(chains.long_run_share(chain, start), chain[None], start)
     elif start is not None:
         raise InputError("chain_start is where an activity_chain begins. Give the chain too.")
     share = numbers("activity", cast(ArrayLike, activity))

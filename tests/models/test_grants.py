@@ -1,4 +1,4 @@
-"""RNTIs, identities, scheduled rates and redundancy versions, against Sionna's and MATLAB's bits."""
+"""RNTIs, identities, scheduled rates and redundancy versions, against Sionna and MATLAB."""
 
 import io
 import os

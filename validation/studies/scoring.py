@@ -10,10 +10,13 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from ...inference.monitoring.monitor import Monitor
+from ...inference.request import untold_system
 from ...inference.running.driver import run
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import Arrays
 from ...inference.running.packet_counts import PACKET_OUTPUTS, Counts, can_count, count_packets
+from ...inference.running.watching import watched
 from ...models import System
 from ...models.dataset import pilots_name, read
 from ...models.support.parallel import Progress
@@ -54,9 +57,11 @@ class Batch:
         gaussian: bool,
     ) -> None:
         self.data, self.measures, self.beamformers = data, measures, beamformers
-        self.h, self.q, self.gaussian = read(data, "h"), read(data, "q"), gaussian
+        self.q, self.gaussian = read(data, "q"), gaussian
+        # Without the true channels, their errors are NaN.
+        self.h = read(data, "h") if "h" in data else np.full((*self.q.shape, 1), np.nan)
         self.reference, self.is_plain = self._blank(), False
-        if "error" not in measures:
+        if "error" not in measures or untold_system(data) is not None:
             return
         covariance = any(beamformer.needs_covariance for beamformer in beamformers)
         pilots = data.drop_vars("payload", errors="ignore")
@@ -73,7 +78,10 @@ class Batch:
         if not gaussian:
             self.reference.table[:, 0] = self.reference.table[:, 2]
 
-    def score(self, job: Job, progress: Progress) -> Scores:
+    def score(
+        self, job: Job, progress: Progress, monitor: Monitor | None, first_run: int
+    ) -> Scores:
+        """`monitor` sees its pieces, as those of the runs from `first_run` on."""
         scores, needs = self._blank(), job.tracker.needs
         scores.detects, scores.attrs = "q" not in needs, job.attrs
         if set(self.measures) == {"packets"}:
@@ -98,7 +106,7 @@ class Batch:
                 if "h_mse" in outputs:
                     table[:, 1] = outputs["h_mse"].mean(axis=-1)
 
-        run(job, consume, progress)
+        run(*watched(job, consume, monitor, first_run), progress)
         return scores
 
     def score_truth(self, system: System, delay: int) -> Scores:

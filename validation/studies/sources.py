@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ...models import InputError, Scenario, System, simulate, with_system
-from ...models.acquisition import starting_point
+from ...inference.request import read_request, untold_system
+from ...models import InputError, Scenario, System, simulate
+from ...models.acquisition import link_system
 from ...models.batches import simulated_batches
 from ...models.dataset import AXES, check_values, first
+from ...models.missing import with_known_activity
 from ...models.model import Generative
 from ...models.scenarios.reception import carrying, told_system
 
@@ -70,12 +72,17 @@ def source_of(
 
 
 def as_told(
-    data: xr.Dataset, options: dict[str, Any], scenario: Scenario | None, system: System
+    data: xr.Dataset,
+    tracker: Any,
+    options: dict[str, Any],
+    scenario: Scenario | None,
+    system: System,
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """A scenario's runs as a tracker with these options gets them, and its other options."""
     if scenario is None:
         return data, options
-    options, learns = dict(options), options.get("adapt") and system.pilots is not None
+    options = read_request(data, tracker, options, options.get("system") is not None)[1]
+    learns = options.get("adapt") and system.pilots is not None
     # A genie that did not know the frequency offsets would be no ceiling.
     usual = "nothing" if learns else "speeds" if options.get("genie") else scenario.told
     told = options.pop("told", usual)
@@ -95,14 +102,13 @@ def _scheduled(
 
 
 def _recorded(data: xr.Dataset) -> Source:
-    if lacking := [name for name in ("h", "q") if name not in data]:
+    if lacking := [x for x in ("h",) * ("bits" not in data) + ("q",) if x not in data]:
         raise InputError(
             f"A study needs the true h and q, and the data have no {' or '.join(lacking)}. "
             "validation.compare scores whatever there is."
         )
-    data, system = starting_point(data, coordinated=True)
-    runs = data.sizes.get("run", 1)
-    data = with_system(data.drop_vars("run", errors="ignore"), system)
+    system, runs = link_system(data, untold_system(data)), data.sizes.get("run", 1)
+    data = with_known_activity(data).drop_vars("run", errors="ignore")
     shared = [x for x in AXES if x in data]
     data = data.assign(
         {x: data[x].expand_dims(run=runs) for x in shared if "run" not in data[x].dims}
@@ -111,7 +117,8 @@ def _recorded(data: xr.Dataset) -> Source:
     def batches() -> Iterator[xr.Dataset]:
         for start in range(0, runs, _RUNS_AT_ONCE):
             batch = data.isel(run=slice(start, start + _RUNS_AT_ONCE)).compute()
-            _require_whole(batch["h"].values)
+            if "h" in batch:
+                _require_whole(batch["h"].values)
             check_values({"q": batch["q"].values})
             yield batch
 

@@ -11,10 +11,12 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ...inference.registry import TrackerLike, tracker_name
+from ...inference.registry import TrackerLike, tracker_name, with_options
+from ...inference.request import untold_system
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import warn_of_collapse
 from ...inference.running.packet_counts import lost
+from ...inference.running.watching import monitor_of
 from ...models import InputError, Scenario, System
 from ...models.model import Generative
 from ...models.support.errors import require_count, suggestion
@@ -68,7 +70,8 @@ def study(
     or data, the plain error is taken.
 
     Args:
-        system: what to simulate, or else a data set that holds the true `h` and `q`.
+        system: what to simulate, or else a data set that holds the true `q`, with `h` or `bits`.
+            If that carries no system, there is no reference, and `nmse` is NaN.
         trackers: a list, or a dict from labels. Each is what `track` takes, "perfect" for the true
             channels, or a pair with its options: ("mht", {"hypotheses": 8}). The option
             `system` makes a tracker assume another system than the true one.
@@ -110,14 +113,14 @@ def study(
     beamformers = [Beamformer(name, receiver_noise, radius) for name in names]
     fixed = {"covariance": any(beamformer.needs_covariance for beamformer in beamformers)}
     shared = {"ahead": delay} if delay else {}
-    totals, done = None, 0
+    totals, monitors, done = None, {}, 0
 
     def tell(piece: int, _: int) -> None:
         if progress is not None:
             progress(done + piece, source.runs * source.slots * len(entries))
 
     def job_of(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> Job:
-        data, options = as_told(data, options, scenario, source.system)
+        data, options = as_told(data, tracker, options, scenario, source.system)
         return prepare(data, tracker, **{**shared, **options, **fixed})
 
     for data in source.batches:
@@ -128,12 +131,13 @@ def study(
         jobs = {
             label: job_of(data, *entry) for label, entry in entries.items() if entry[0] != PERFECT
         }
+        monitors = monitors or {label: monitor_of(job, label) for label, job in jobs.items()}
         batch, scores = Batch(data, totals.measures, beamformers, gaussian=source.gaussian), []
         for label, entry in entries.items():
             if entry == (REFERENCE, {}) and not delay and batch.is_plain and not scenario:
                 scores.append(batch.reference)
             elif label in jobs:
-                scores.append(batch.score(jobs[label], tell))
+                scores.append(batch.score(jobs[label], tell, monitors[label], totals.runs))
             else:
                 scores.append(batch.score_truth(system, delay))
             done += data.sizes["run"] * slots
@@ -143,6 +147,8 @@ def study(
         del data, jobs, batch, scores  # Or two batches would be in memory while the next is drawn.
 
     assert totals is not None
+    for monitor in filter(None, monitors.values()):
+        monitor.warn()
     coords = {"tracker": list(entries), "slot": np.arange(1, slots + 1)}
     attrs = {"devices": system.devices, "antennas": system.antennas, "runs": totals.runs}
     attrs |= {"seed": origin["seed"]} if "seed" in origin else {}
@@ -153,11 +159,17 @@ def study(
 def _chosen(asked: Any, data: xr.Dataset, detection: bool, rates: bool, stops: bool) -> set[str]:
     has_packets = "bits" in data and "payload" in data
     if asked is None:
-        asked = ["error"] + ["detection"] * ("block" in data) + ["packets"] * has_packets
+        asked = (
+            ["error"] * ("h" in data)
+            + ["detection"] * ("block" in data)
+            + ["packets"] * has_packets
+        )
     chosen = {asked} if isinstance(asked, str) else set(asked)
     for name in chosen - set(_MEASURES) if chosen else [""]:
         raise InputError(f"Unknown measure {name!r}. {suggestion(str(name), _MEASURES)}")
     chosen.update(["detection"] * detection + ["error"] * rates + ["packets"] * stops)
+    if "error" in chosen and "h" not in data:
+        raise InputError("Errors and rates need the true h. Ask for detection or packets.")
     if "packets" in chosen and not has_packets:
         raise InputError(
             "There are no packets to count. Give the system payload_bits and payload_symbols, or "
@@ -178,6 +190,7 @@ class _Totals:
         self._collapses: list[list[float]] = [[] for _ in labels]
         self._detection = [Tally(runs, slots - self._skip) for _ in labels]
         self._packets = [PacketSummary(data, runs, self._skip) for _ in labels if "bits" in data]
+        self._has_reference = untold_system(data) is None
         self._lost = np.zeros(len(labels), int)
         self._described: list[dict[str, str]] = []
 
@@ -211,6 +224,10 @@ class _Totals:
         found = xr.Dataset()
         if "error" in self.measures:
             found = _summary(self._means, self._ratios, self._shares, beams)
+            if self._has_reference and found["nmse"].isnull().any():
+                warnings.warn(
+                    "jc-kf makes no error in some slots, so nmse is NaN there.", stacklevel=3
+                )
         for name, kept in (("detection", self._detection), ("packets", self._packets)):
             if name in self.measures:
                 found = found.merge(xr.concat([x.result() for x in kept], "tracker"))
@@ -238,7 +255,7 @@ def labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
             entries[label] = split_entry(entry)
     if not entries:
         raise InputError("A study needs a tracker. Give at least one, such as 'jc-kf'.")
-    return entries
+    return {label: with_options(*entry) for label, entry in entries.items()}
 
 
 def _with_steady_state(values: Float[np.ndarray, "*rest T"]) -> Float[np.ndarray, "*rest T+1"]:
@@ -260,6 +277,4 @@ def _summary(
                 axes = ("tracker", "beam")[: values.ndim - 1]
                 variables[f"{name}{suffix}"] = ((*axes, "slot"), values[..., :-1])
                 variables[f"steady_{name}{suffix}"] = (axes, values[..., -1])
-    if np.isnan(ratios.result().value).any():
-        warnings.warn("jc-kf makes no error in some slots, so nmse is NaN there.", stacklevel=4)
     return xr.Dataset(variables, {"beam": beams} if beams else {})

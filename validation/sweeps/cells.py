@@ -167,7 +167,7 @@ def _compare(code: dict[str, str]) -> None:
 def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None) -> xr.Dataset:
     result = study(
         settings.system(cell.point),
-        {"only": entry},
+        {str(cell.tracker): entry},
         settings.slots,
         settings.runs or _STUDY_RUNS,
         settings.seed,

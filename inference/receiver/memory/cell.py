@@ -23,7 +23,8 @@ class Cell:
     """
 
     def __init__(self, activity: Float[np.ndarray, " N"], antennas: int) -> None:
-        self.activity, self.sent = float(activity.mean()), np.array(activity)
+        self.activity = max(float(activity.mean()), _FEWEST / len(activity))
+        self.sent = np.array(activity)
         self.unit, self.noise, self.typical, self.slots = 1.0, 1.0, 1.0, 0
         self.received = np.zeros((antennas, antennas), np.complex64)
         self.directions = np.eye(antennas, dtype=np.complex64)

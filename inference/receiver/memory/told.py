@@ -64,8 +64,7 @@ class Told:
         self.stationary = Tracks(mean, cov, np.ones(system.devices, complex))
 
     def init(self, h0: Complex[np.ndarray, "N M"]) -> State:
-        remembers = self.memory and self.model.memory_chain is not None
-        sending = np.asarray(first_memory(self.model)) if remembers else None
+        sending = None if self.model.memory_chain is None else np.asarray(first_memory(self.model))
         return State(acquire(self.model, h0), sending, 0)
 
     @single_threaded_blas()
@@ -89,7 +88,8 @@ class Told:
             if heard.decoded is not None:
                 said.update(decoded=heard.decoded, decoded_bits=heard.bits)
         if sending is not None:
-            sending = next_memory(model, slot, sending, chance)
+            # With no memory, the law moves on as if nothing had been seen.
+            sending = next_memory(model, slot, sending, chance if self.memory else before)
         mean, cov = marginals(tracks, model.layout[1])
         said.update(
             h_mean=model.join(mean.swapaxes(0, 1)),

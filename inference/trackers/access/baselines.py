@@ -14,9 +14,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from ....models.blocks import BlockModel, at_slot
+from ....models.blocks import BlockModel, at_slot, first_memory, next_memory, sending_chance
 from ....models.support.arrays import adjoint, product
 from ....models.support.errors import InputError, require_count
 from ...beliefs.gaussian import report
@@ -25,6 +25,8 @@ from ...interface import Estimate, Observation, Tracker, bind
 from . import detectors
 
 _ORDERS = 32
+# The slot, and the law of each device's state of activity in it, given nothing that was received.
+State = tuple[Int[Array, ""], Float[Array, "N n"]]
 
 
 def covariance_ml(
@@ -73,22 +75,29 @@ def _checked(threshold: float) -> float:
 
 
 def _tracker(model: BlockModel, detect: Callable[..., Any]) -> Tracker:
-    return Tracker(bind(_init), bind(_step, model, detect), jit=True)
+    return Tracker(bind(_init, model), bind(_step, model, detect), jit=True)
 
 
-def _init(h0: Inexact[Array, "N M"]) -> Int[Array, ""]:
-    return jnp.array(0)
+def _init(model: BlockModel, h0: Inexact[Array, "N M"]) -> State:
+    return jnp.array(0), first_memory(model)
 
 
 def _step(
-    model: BlockModel, detect: Callable[..., Any], slot: Int[Array, ""], seen: Observation
-) -> tuple[Int[Array, ""], Estimate]:
+    model: BlockModel, detect: Callable[..., Any], state: State, seen: Observation
+) -> tuple[State, Estimate]:
+    slot, law = state
+    chance = sending_chance(model, slot, law)
     # Runs go one by one, so that a detector's loops and branches stay lazy.
-    return slot + 1, sequential_vmap(_estimate)(model, detect, slot, seen.y)
+    estimate = sequential_vmap(_estimate)(model, detect, slot, chance, seen.y)
+    return (slot + 1, next_memory(model, slot, law, chance)), estimate
 
 
 def _estimate(
-    model: BlockModel, detect: Callable[..., Any], slot: Int[Array, ""], y: Inexact[Array, "M ..."]
+    model: BlockModel,
+    detect: Callable[..., Any],
+    slot: Int[Array, ""],
+    chance: Float[Array, " N"],
+    y: Inexact[Array, "M ..."],
 ) -> Estimate:
     R, A, (_, rows, columns) = at_slot(model.noise, slot), pilots_of(model), model.layout
     block = whitened(model, y, R)
@@ -96,7 +105,7 @@ def _estimate(
     prior = product(product(W, model.channel_covariance), adjoint(W))
     powers = jnp.einsum("gndd->gn", prior).real / rows
     by_symbol = block.y.swapaxes(0, 1).reshape(len(A), -1)
-    score, declared = detect(detectors.Slot(A, by_symbol, powers.mean(axis=0), model.activity))
+    score, declared = detect(detectors.Slot(A, by_symbol, powers.mean(axis=0), chance))
     declared &= block.observed
 
     found = unmix(stacked(A), block.y, declared * powers)

@@ -1,0 +1,1 @@
+"""Whether a packet receiver is failing, and why, judged without the truth."""

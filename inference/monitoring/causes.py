@@ -1,0 +1,164 @@
+"""Why slots fail, from a few of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Complex
+
+from ...models.support.arrays import adjoint
+from ...models.system import System
+from ..receiver.front import DYNAMIC_RANGE, Front, pilots_of
+from ..receiver.slabs import power
+from .residual import Reading, Spectrum, spectrum
+
+# Powers that differ by less than 3 dB cost a receiver little, and noise is read to about 6 dB.
+_PILOT_GAP, _NOISE_GAP = 2.0, 4.0
+# The right pilots leave less than this share of what random ones leave outside the signal's span.
+_FITS = 0.4
+# A short code needs about twice its bits in capacity, under interference that is not cancelled.
+_CAPACITY = 2.0
+
+
+def shown_causes(system: System, slots: Sequence[Reading], usual_noise: float | None) -> list[str]:
+    """The faults that the signal itself shows. `usual_noise` is the level that is expected."""
+    spectra, pilots = [spectrum(x.signal) for x in slots], pilots_of(system)
+    return [
+        *_dynamic_range(slots, spectra),
+        *_constant(slots, len(pilots)),
+        *_gain(spectra, usual_noise, _crowded(slots) or _senders(slots) > len(pilots)),
+        *_pilot_power(slots, pilots),
+        *wrong_pilots(system, slots),
+    ]
+
+
+def other_causes(system: System, slots: Sequence[Reading], proven: bool) -> list[str]:
+    """What else may keep packets from decoding, the likeliest first.
+
+    `proven` says that some do pass their CRC, so that the format is right.
+    """
+    spectra, packet, L = [spectrum(x.signal) for x in slots], system.packets, len(pilots_of(system))
+    assert packet is not None
+    senders, crowded, causes = _senders(slots), _crowded(slots), []
+    snr = np.median([np.median(x.excess) / x.noise for x in spectra if len(x.excess)] or [np.inf])
+    if not crowded and packet.symbols * np.log2(1 + snr) < _CAPACITY * packet.bits:
+        causes.append(f"too low an SNR for this code, {_decibels(snr)} over all antennas")
+    if not proven:
+        causes += [_format(system), "a phase that steps within a packet"]
+        causes += ["other pilots than those sent"] * (senders > L / 2 and L > 1)
+    # Up to half of the dimensions, a receiver has room to spare. Beyond all, it may decode nothing.
+    if senders > max(min(L, system.antennas) / (1 + proven), 1):
+        counts = f"{L} pilot symbol{'s' * (L > 1)} and {system.antennas} antennas"
+        overload = f"overload, with some {senders:.0f} senders a slot on {counts}"
+        causes.insert(0 if crowded or senders > 2 * L else len(causes), overload)
+    return causes or ["interference, or a phase that changes within a packet. The load is light"]
+
+
+def _senders(slots: Sequence[Reading]) -> float:
+    """Channels in few directions hide each other in the spectrum, so beliefs count too."""
+    return float(np.median([max(x.missing + x.decoded.sum(), x.believed.sum()) for x in slots]))
+
+
+def _crowded(slots: Sequence[Reading]) -> bool:
+    """With nearly as many senders as directions, the weakest are read as noise."""
+    return _senders(slots) >= 0.75 * min(slots[0].signal.shape)
+
+
+def _format(system: System) -> str:
+    packet = system.packets
+    assert packet is not None
+    names = f"payload_bits ({packet.bits}), modulation ({packet.modulation}), rnti "
+    names += "(n + 1 for device n)" if packet.rnti is None else "(as given)"
+    if packet.code != "nr":
+        return f"a wrong format: {names}, scrambling_id or code"
+    block = packet.transport_block
+    rate = f"{block.rate:.3f}, {'scheduled' if packet.code_rate else 'the effective one'}"
+    names += f", scrambling_id, redundancy_version ({packet.redundancy_version})"
+    return (
+        f"a wrong format: {names} or code_rate ({rate}, which picks base graph {block.ldpc.graph})"
+    )
+
+
+def _dynamic_range(slots: Sequence[Reading], spectra: Sequence[Spectrum]) -> list[str]:
+    ratios = [power(x.signal).mean() / found.noise for x, found in zip(slots, spectra, strict=True)]
+    if (ratio := np.median(ratios)) * DYNAMIC_RANGE < 1:
+        return []
+    return [
+        f"a signal {_decibels(ratio)} above its noise, or antennas that copy others. The receiver "
+        f"spans {_decibels(1 / DYNAMIC_RANGE)}, so add noise"
+    ]
+
+
+def _constant(slots: Sequence[Reading], length: int) -> list[str]:
+    """Scrambled symbols have no mean, but for chance."""
+    payloads = [x.signal[:, length:] if x.signal.shape[1] > length else x.signal for x in slots]
+    means = np.array([x.mean(axis=1) for x in payloads])
+    by_chance = np.mean([power(x).sum() / x.shape[1] ** 2 for x in payloads]) / len(slots)
+    found = len(slots) > 1 and power(means.mean(axis=0)).sum() > 20 * by_chance
+    return ["a constant at the antennas (DC). Subtract its mean"] * bool(found)
+
+
+def _gain(spectra: Sequence[Spectrum], usual: float | None, crowded: bool) -> list[str]:
+    ratio = np.median([x.noise for x in spectra]) / usual if usual else 1.0
+    if 1 / _NOISE_GAP < ratio < (np.inf if crowded else _NOISE_GAP):
+        return []
+    side = "under" if ratio < 1 else "over"
+    return [f"a change of gain: the noise is {_decibels(max(ratio, 1 / ratio))} {side} its level"]
+
+
+def _pilot_power(slots: Sequence[Reading], pilots: Complex[np.ndarray, "L N"]) -> list[str]:
+    """The pilots' power over the payload's, in the directions that the payload fills."""
+    sums = np.zeros(2)
+    for signal in (x.signal for x in slots if x.signal.shape[1] > len(pilots) + 1):
+        # Half of the payload finds the directions, so the other half is not flattered by them.
+        block, payload = np.split(signal, [len(pilots)], axis=1)
+        found = spectrum(payload[:, ::2])
+        axes = np.linalg.svd(payload[:, ::2], full_matrices=False)[0][:, : len(found.excess)]
+        sums += [
+            np.sum(power(adjoint(axes) @ x).mean(1) - found.noise)
+            for x in (block, payload[:, 1::2])
+        ]
+    ratio = max(sums[0], 1e-3 * sums[1]) / sums[1] / power(pilots).mean() if sums[1] > 0 else 1.0
+    if 1 / _PILOT_GAP < ratio < _PILOT_GAP:
+        return []
+    side = "weaker" if ratio < 1 else "stronger"
+    return [
+        f"rescaled pilots: beside the payload, they arrive {_decibels(max(ratio, 1 / ratio))} "
+        f"{side} than `pilots` says. A payload's symbol has the mean energy 1"
+    ]
+
+
+def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
+    """With fewer senders than symbols, their pilots lie in the span of the block's rows (MUSIC)."""
+    pilots, spectra = Front(system).turned, [spectrum(x.signal) for x in slots]
+    L = len(pilots)
+    books = {
+        "given": pilots,
+        "conjugated": pilots.conj(),
+        "shifted by a symbol": np.roll(pilots, 1, axis=0),
+        "shifted back by a symbol": np.roll(pilots, -1, axis=0),
+        "reversed": pilots[::-1],
+        "random": np.exp(2j * np.pi * np.random.default_rng(0).random(pilots.shape)),
+    }
+    units = np.stack([x / np.linalg.norm(x, axis=0) for x in books.values()])
+    outside, ranks = np.zeros(len(books)), []
+    for reading, found in zip(slots, spectra, strict=True):
+        if 0 < (rank := len(found.excess)) < L:
+            axes = np.linalg.svd(reading.signal, full_matrices=False)[0][:, :rank]
+            rest = np.linalg.svd(adjoint(axes) @ reading.signal[:, :L])[2][rank:]
+            outside += np.sort(power(rest.conj() @ units).sum(axis=1))[:, : -(-rank // 2)].mean(
+                axis=1
+            )
+            ranks.append(rank)
+    if len(ranks) < 3 or outside[0] < _FITS * outside[-1]:
+        return []
+    if outside.min() < _FITS * outside[[0, -1]].min():
+        return [f"wrong pilots: those that arrive are `pilots`, {list(books)[outside.argmin()]}"]
+    weakest = np.median([x.excess.min() / x.noise for x in spectra if len(x.excess)])
+    clear = np.median(ranks) <= L / 2 and weakest > 4 and not _crowded(slots)
+    return ["wrong pilots: those that arrive are not among `pilots`"] * bool(clear)
+
+
+def _decibels(ratio: float) -> str:
+    return f"{10 * np.log10(ratio):.0f} dB"

@@ -1,0 +1,140 @@
+"""What is left of a slot once its decoded packets are taken out.
+
+It reads only the received signal and a receiver's outputs, so it judges a user's receiver too. A
+sender adds an eigenvalue above the noise to the sample covariance, which counts those still there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from ...models.coding import PacketFormat
+from ...models.support.arrays import adjoint
+from ...models.system import System
+from ..interface import FullObservation
+from ..receiver.activity import noise_edge
+from ..receiver.evidence import noise_level
+from ..receiver.front import Front, signal_of
+from ..receiver.slabs import power
+
+# What the check reads of a receiver.
+OUTPUTS = frozenset({"decoded", "decoded_bits", "q_prob", "h_mean"})
+# The largest eigenvalue of noise passes Marchenko and Pastur's edge by less than this factor.
+_MARGIN = 1.3
+# Under this share of a decoded packet's power, a signal may be what an offset of a radian leaves.
+_LEFTOVER = 0.1
+# The encoder is compiled once, for so many words.
+_WORDS = 128
+
+
+class Spectrum(NamedTuple):
+    """A signal's `noise`, and the power above it in each direction that stands out.
+
+    `room` is the most directions that the signal could have shown.
+    """
+
+    noise: float
+    excess: Float[np.ndarray, " rank"]
+    visible: float
+    room: int
+
+
+class Reading(NamedTuple):
+    """One slot, counted from 1.
+
+    Attributes:
+        signal: the pilots, then the payload's symbols that were not erased.
+        believed: the devices that the receiver takes to have sent.
+        left: the spectrum without the decoded packets.
+        missing: the senders that it still holds.
+        unexplained: the undecoded believed ones that would show in it, if they had sent.
+    """
+
+    slot: int
+    signal: Complex[np.ndarray, "M T"]
+    decoded: Bool[np.ndarray, " N"]
+    believed: Bool[np.ndarray, " N"]
+    left: Spectrum
+    missing: int
+    unexplained: int
+
+
+def spectrum(signal: Complex[np.ndarray, "M T"], taken: int = 0) -> Spectrum:
+    """`taken` dimensions of the symbols have been projected out."""
+    antennas, symbols = signal.shape
+    short, long = sorted((antennas, max(symbols - taken, 1)))
+    gram = signal @ adjoint(signal) if antennas <= symbols else adjoint(signal) @ signal
+    levels = np.linalg.eigvalsh(gram)[-short:] / long
+    # A signal with no noise still has the rounding of single precision.
+    levels = np.maximum(levels, 1e-13 * levels[-1] + np.finfo(float).tiny)
+    noise = noise_level(levels, long)
+    edge, scale = (
+        _MARGIN * noise_edge(short, long) * noise,
+        max(antennas / max(symbols - taken, 1), 1),
+    )
+    return Spectrum(noise, scale * (levels[levels > edge] - noise), scale * (edge - noise), short)
+
+
+def readings(
+    system: System,
+    front: Front,
+    inputs: Mapping[str, np.ndarray],
+    outputs: Mapping[str, np.ndarray],
+    first: int,
+) -> Iterator[Reading]:
+    """The observed slots of a piece of one run, which starts at row `first`."""
+    nobody = np.zeros((len(inputs["y"]), system.devices))
+    decoded, believed = (outputs.get(name, nobody) > 0.5 for name in ("decoded", "q_prob"))
+    sent = _sent(system, front, decoded, outputs)
+    energies = power(outputs["h_mean"]).sum(axis=-1)
+    for row, symbols in enumerate(sent):
+        signal, places = signal_of(FullObservation(**{k: x[row] for k, x in inputs.items()}))
+        if signal is None or ("payload" in inputs and len(places) == len(front.pilots)):
+            continue
+        gain = 1.0
+        if system.noise.ndim:
+            white = front.whiten(signal, first + row)
+            signal, gain = white.signal.astype(complex), power(white.matrix).sum() / len(signal)
+        # A constant goes too, since it is no sender.
+        axes = np.linalg.qr(np.vstack([symbols[:, places].conj(), np.ones(len(places))]).T)[0]
+        taken = signal @ axes
+        left = spectrum(signal - taken @ adjoint(axes), axes.shape[1])
+        usual = power(taken[:, :-1]).sum() / len(places) / max(len(symbols), 1)
+        strong = gain * energies[row] > 2 * left.visible
+        unexplained = int(np.sum(believed[row] & ~decoded[row] & strong))
+        missing = int(np.sum(left.excess > _LEFTOVER * usual))
+        # Senders that fill every direction pass for noise, so only the receiver can count them.
+        if (doubted := int(np.sum(believed[row] & ~decoded[row]))) >= left.room:
+            missing = max(missing, doubted)
+        yield Reading(
+            first + row + 1, signal, decoded[row], believed[row], left, missing, unexplained
+        )
+
+
+def _sent(
+    system: System,
+    front: Front,
+    decoded: Bool[np.ndarray, "T N"],
+    outputs: Mapping[str, np.ndarray],
+) -> list[Complex[np.ndarray, "k L+D"]]:
+    """Each slot's decoded packets as they arrived, pilots first."""
+    slots, devices = np.nonzero(decoded)
+    length = len(front.pilots) + system.payload_symbols
+    symbols = np.zeros((len(slots), length), complex)
+    symbols[:, : len(front.pilots)] = front.pilots.T[devices]
+    for start in range(0, len(slots), _WORDS):
+        some = np.arange(start, start + _WORDS).clip(max=len(slots) - 1)
+        bits: Int[np.ndarray, "word B"] = outputs["decoded_bits"][slots[some], devices[some]]
+        symbols[some, len(front.pilots) :] = _modulate(
+            front.packet, bits.astype(np.int8), devices[some]
+        )
+    symbols *= front.offsets.turns(devices, np.arange(length) / length)
+    return np.split(symbols, decoded.sum(axis=1).cumsum()[:-1])
+
+
+_modulate = jax.jit(PacketFormat.modulate, static_argnums=0)
