@@ -67,7 +67,8 @@ Beams = Annotated[list[str] | None, _values("For rates: any of mrt, robust and r
 Errors = Annotated[
     int | None,
     typer.Option(
-        help="Stop a cell before --runs, once it has lost this many packets. 0 never stops.",
+        help="Stop a cell before --runs, at this many independent losses, of which a burst is one. "
+        "0 never stops.",
         show_default="100 if packets are the only measure",
     ),
 ]
@@ -194,6 +195,8 @@ def _print_rows(table: pd.DataFrame) -> None:
             line[f"{measure} {beam}".strip()] = "failed" if row["failure"] else text
             if measure == "packet_error" and not row["failure"]:
                 line["runs"] = f"{row['runs_done']:.0f}"
+            if f"{measure}_events" in row and not row["failure"] and text:
+                line.setdefault("events", format(row[f"{measure}_events"], ".0f"))
     columns = list(dict.fromkeys(column for line in lines.values() for column in line))
     rows = ([*key, *(line.get(column, "") for column in columns)] for key, line in lines.items())
     print_table([*keys, "tracker", *columns], rows)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from . import files, options
-from .output import console, print_json, print_table, progress_bar
+from .output import console, notify, print_json, print_table, progress_bar
 from .parts import Parts
 from .trackers import resolve_entry
 
@@ -122,6 +122,7 @@ def track(
     from ..inference.running.streaming import keeping_system, track_to_file
     from ..models import InputError, load, save
     from ..models.dataset import first
+    from ..models.support.intervals import ENOUGH_EVENTS, few_events
 
     files.check_outputs([output, save_model], inputs=[path, model])
     if plot is not None:
@@ -156,7 +157,7 @@ def track(
             raise InputError("--save-model keeps what --adapt learns. Add --adapt.")
         job, learned = (job, None) if save_model is None else keeping_system(job)
         with progress_bar("Tracking") as progress:
-            scores = track_to_file(job, output, progress)
+            scores: dict[str, Any] = track_to_file(job, output, progress)
         if plot is not None and output is not None:
             from ..validation import plot_run
 
@@ -166,6 +167,11 @@ def track(
         # A cold start's P0 belongs to these data, and not to the system.
         save(learned().replace(initial_covariance=system.initial_covariance), save_model)
     result = {**job.attrs, **files.describe(system, job.slots, job.runs), "output": output}
+    if (events := scores.pop("packet_error_events", None)) is not None:
+        result["packet_error_events"] = events
+        if events < ENOUGH_EVENTS:
+            # With no loss at all, the table's upper limits are all that there is to say.
+            notify("warning" if events else "note", few_events("the packets", f"{events:.0f}"))
     if as_json:
         for name, score in scores.items():
             ends = ("", *(f"_{field}" for field in score._fields[1:]))

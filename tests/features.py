@@ -17,6 +17,8 @@ PARTS = {
     "harvesting": "harvesting",
     "outliers": "outliers",
     "phase noise": "phase_noise",
+    "offsets": "frequency_offset",
+    "payload": "payload",
 }
 OPTIONS = {"adapt": True, "smooth": True, "lag": 2, "ahead": 2}
 FEATURES = (
@@ -27,8 +29,11 @@ PAIRS = list(itertools.combinations(FEATURES, 2))
 WIDTH = 16
 
 
-def system_with(features):
-    """Devices differ in power and in speed, so that a cold start can tell them apart."""
+def system_with(features, tiny=False):
+    """Devices differ in power and in speed, so that a cold start can tell them apart.
+
+    A payload is in the standard's code, or in the `tiny` one, which can be enumerated.
+    """
     link, K = {}, 2
     if "overlapping cell" in features:
         link, K = {"pilots": [[1, 0, 0.6], [0, 1, 0.8]]}, 3
@@ -48,6 +53,8 @@ def system_with(features):
     arguments = {"noise": 0.1, "activity": 0.5, **link}
     for feature in features & PARTS.keys():
         arguments |= small_cases(K)[PARTS[feature]]
+    if "payload" in features and not tiny:
+        arguments |= {"payload_bits": 24, "payload_symbols": 40, "code": "nr"}
     return models.System(
         K,
         shape[0],

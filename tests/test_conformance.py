@@ -1,6 +1,7 @@
-"""Every pair of features runs and is right, or is refused for a reason in the mathematics."""
+"""Every pair of features runs and is right, or is refused with its reason."""
 
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data have no h0", "ignore:Th
 
 # A row is given the pilots up to one slot, so it is of one kind.
 KINDS = ("smooth", "lag", "ahead")
-REFUSED = list(itertools.combinations(KINDS, 2))
-QUICK = [("harvesting", "online")]
+TWO_KINDS = list(itertools.combinations(KINDS, 2))
+# The packet receiver does not look back.
+REFUSED = [("payload", "smooth"), ("payload", "lag"), *TWO_KINDS]
+QUICK = [("harvesting", "online"), ("offsets", "payload")]
 # Pairs of these change the method or stack wrappers, so they run with the slow tests.
 STRUCTURAL = {
     "phase noise",
+    "payload",
     "orthogonal cell",
     "overlapping cell",
     "cold start",
@@ -28,17 +32,25 @@ STRUCTURAL = {
 }
 RUNS, SLOTS, EXACT_SLOTS = 6, 160, 3
 HONEST = 0.8, 1.25
+# The least share of what a filter that is told everything gains over guessing zero. A prediction
+# over two slots keeps rho^4 of a channel, which is 0.75 for the stronger device.
+ACCURATE, ACCURATE_AHEAD = 0.8, 0.5
 
 
-def data_with(features, slots, runs):
-    data = models.simulate(system_with(features), slots, runs)
+def data_with(features, slots, runs, tiny=False):
+    data = models.simulate(system_with(features, tiny), slots, runs)
     if "gaps" in features:
-        received(data)[:, 1::4] = np.nan
+        erase(data, np.s_[1::4])
     return data.drop_vars("h0") if "cold start" in features else data
 
 
 def received(data):
     return data["y" if "y" in data else "block"]
+
+
+def erase(data, slots):
+    for name in data.keys() & {"y", "block", "payload"}:
+        data[name][:, slots] = np.nan
 
 
 def tracked(data, features, system=None, tracker="auto"):
@@ -51,7 +63,9 @@ def tracked(data, features, system=None, tracker="auto"):
         online = inference.OnlineTracker(
             tracker, system or models.system_of(data), h0, slots=data.sizes["slot"], **options
         )
-        rows = [online.step(y) for y in received(data).values[run]]
+        payloads = data["payload"].values[run] if "payload" in data else itertools.repeat(None)
+        slots = zip(received(data).values[run], payloads, strict=False)
+        rows = [online.step(y, payload=payload) for y, payload in slots]
         runs.append([row for row in rows if row is not None] + online.finish())
     axes = {"h_mean": data["h"].dims, "h_mse": data["q"].dims, "q_prob": data["q"].dims}
     found = {k: (x, [[getattr(row, k) for row in run] for run in runs]) for k, x in axes.items()}
@@ -83,13 +97,30 @@ def assert_honest(estimates, data, up_to_phase=False):
     assert HONEST[0] < value < HONEST[1], f"the error is {value:.2f} ± {error:.2f} of the reported"
 
 
+def assert_cautious_of_silent_devices(estimates, data):
+    """The limit that docs/packets.md states, for a cell that has been heard a hundred times."""
+    errors, sent = squared_errors(estimates, data, False), data["q"].values
+    assert HONEST[0] < ratio(errors * sent, estimates["h_mse"] * sent)[0] < HONEST[1]
+    assert 0.5 < ratio(errors * (1 - sent), estimates["h_mse"] * (1 - sent))[0] < 0.7
+
+
+def assert_accurate(estimates, data, up_to_phase, least):
+    """The filter is told who sent, the jammed slots and the phases, and reads no payload."""
+    told = inference.track(data, "jc-kf", genie=True, passes=0, check_fit=False)
+    zero = told.assign(h_mean=0 * told["h_mean"])
+    ours, best, blind = (squared_errors(x, data, up_to_phase) for x in (estimates, told, zero))
+    value, error = ratio(blind - ours, blind - best)
+    print(f"GAIN {value:.3f} {error:.3f}")
+    assert value > least, f"it gains {value:.2f} ± {error:.2f} of what the told filter does"
+
+
 def marks_of(pair):
     if pair in QUICK:
         return ()
     return pytest.mark.slow if set(pair) <= STRUCTURAL else pytest.mark.all_pairs
 
 
-def test_only_two_kinds_at_once_are_refused():
+def test_only_two_kinds_at_once_and_a_receiver_that_looks_back_are_refused():
     assert [pair for pair in PAIRS if method_of(set(pair)) is None] == REFUSED
     with pytest.raises(models.InputError, match="three kinds of estimate"):
         inference.track(data_with(set(), 2, 1), "auto", smooth=True, lag=1)
@@ -114,14 +145,18 @@ def test_auto_is_right(pair):
         system = system.replace(process_noise=system.process_noise / 3)
     up_to_phase = planned(features).algorithm.up_to_phase
     estimates = tracked(data, features, system)
-    assert_honest(estimates, data, up_to_phase)
+    if features == {"payload", "adapt"}:
+        assert_cautious_of_silent_devices(estimates, data)
+    else:
+        assert_honest(estimates, data, up_to_phase)
+    assert_accurate(estimates, data, up_to_phase, ACCURATE_AHEAD if "ahead" in pair else ACCURATE)
     if features & set(KINDS):
         filtered = tracked(data, features - set(KINDS), system)
         gain, _ = ratio(*(squared_errors(x, data, up_to_phase) for x in (estimates, filtered)))
         assert (gain > 1) == ("ahead" in features)
-    if not features & {"phase noise", "adapt"}:
+    if not features & {"phase noise", "adapt", "payload"}:
         # With no later pilots, the first slots of a long run are those of a short one.
-        received(data)[:, EXACT_SLOTS:] = np.nan
+        erase(data, np.s_[EXACT_SLOTS:])
         short = {"slot": slice(EXACT_SLOTS)}
         ours, exact = tracked(data, features)[short], exact_posterior(data[short], features)
         # It samples histories, so its distance from the posterior mean is a share of the error.
@@ -137,12 +172,29 @@ def test_the_check_of_honesty_fails_on_a_tracker_that_ignores_a_feature():
         assert_honest(tracked(data, set(), system_with(set()), "lmmse"), data)
 
 
+@pytest.mark.parametrize(
+    "pair", [("payload", "cold start"), ("phase noise", "ahead")], ids=" + ".join
+)
+def test_the_prior_is_honest_and_only_the_floor_on_accuracy_fails_it(pair):
+    data = data_with(set(pair), SLOTS, RUNS)
+    erase(unheard := data.copy(deep=True), np.s_[:])
+    with warnings.catch_warnings(action="ignore"):
+        prior = inference.track(unheard, "lmmse", passes=0, check_fit=False)
+    assert_honest(prior, data)
+    with pytest.raises(AssertionError, match="of what the told filter does"):
+        assert_accurate(prior, data, False, ACCURATE_AHEAD)
+
+
 # `optimal` has one method, so a few large sets of features hold all its pairs.
 _ALWAYS = {"complex", "lags", "per-mode", "bursts", "harvesting", "subcarriers", "gaps"}
+_PACKETS = {"payload", "offsets"}
 LARGE_SETS = [
     _ALWAYS | {"cold start", "online", "outliers", "orthogonal cell", "overlapping cell"},
     *(_ALWAYS | {kind, "online", "orthogonal cell"} for kind in KINDS),
     *(_ALWAYS | {kind, "outliers", "cold start", "overlapping cell"} for kind in KINDS),
+    # Offsets join the groups of a cell, and messages multiply the histories.
+    _ALWAYS | _PACKETS | {"cold start", "online", "outliers", "orthogonal cell"},
+    *(_ALWAYS | _PACKETS | {kind, "overlapping cell"} for kind in KINDS),
 ]
 
 
@@ -151,14 +203,14 @@ def test_the_large_sets_hold_every_pair_that_has_an_exact_reference():
     missing = [
         x for x in itertools.combinations(exact, 2) if not any(map(set(x).issubset, LARGE_SETS))
     ]
-    assert missing == REFUSED and set(KINDS) < OPTIONS.keys()
+    assert missing == TWO_KINDS and set(KINDS) < OPTIONS.keys()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("features", LARGE_SETS, ids=lambda x: " + ".join(sorted(x - _ALWAYS)))
 def test_optimal_equals_enumeration(features):
-    crowded = {"orthogonal cell", "overlapping cell"} <= features
-    data = data_with(features, EXACT_SLOTS - crowded, 1)
+    crowded = {"orthogonal cell", "overlapping cell"} <= features or "payload" in features
+    data = data_with(features, EXACT_SLOTS - crowded, 1, tiny=True)
     ours, exact = tracked(data, features, tracker="optimal"), exact_posterior(data, features)
     for name in ("h_mean", "h_mse", "q_prob"):
         np.testing.assert_allclose(ours[name], exact[name], rtol=0, atol=1e-9, err_msg=name)

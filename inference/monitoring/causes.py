@@ -17,6 +17,8 @@ from .residual import Reading, Spectrum, spectrum
 _PILOT_GAP, _NOISE_GAP = 2.0, 4.0
 # The right pilots leave less than this share of what random ones leave outside the signal's span.
 _FITS = 0.4
+# Senders that stand so far above the noise show their pilots. In a crowd, none seems to.
+_CLEAR = 4.0
 # A short code needs about twice its bits in capacity, under interference that is not cancelled.
 _CAPACITY = 2.0
 
@@ -156,7 +158,7 @@ def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
     if outside.min() < _FITS * outside[[0, -1]].min():
         return [f"wrong pilots: those that arrive are `pilots`, {list(books)[outside.argmin()]}"]
     weakest = np.median([x.excess.min() / x.noise for x in spectra if len(x.excess)])
-    clear = np.median(ranks) <= L / 2 and weakest > 4 and not _crowded(slots)
+    clear = np.median(ranks) <= min(L, system.width) / 2 and weakest > _CLEAR
     return ["wrong pilots: those that arrive are not among `pilots`"] * bool(clear)
 
 

@@ -108,6 +108,9 @@ class Monitor:
     def _never_decoded(self) -> Int[np.ndarray, " n"]:
         """The devices whose every try failed, although most of the others' succeed."""
         ever = self._decoded > 0
+        if not ever.any():
+            # Senders too weak to stand out of the noise show in no other way.
+            return np.flatnonzero((self._heard >= _TRIES) & (self._failing.bad < _TRIES))
         failure = (np.sum((self._heard - self._decoded)[ever]) + 1) / (self._heard[ever].sum() + 2)
         beyond_chance = len(ever) * failure**self._heard < _BY_CHANCE
         return np.flatnonzero(~ever & (self._heard >= _TRIES) & beyond_chance & (failure < 0.5))

@@ -31,14 +31,15 @@ _ERRORS = {"mse": "error_db", "mse_up_to_phase": "error_up_to_phase_db"}
 
 def track_to_file(
     job: Job, path: str | os.PathLike[str] | None, progress: Progress | None = None
-) -> dict[str, Measured | Interval]:
+) -> dict[str, Measured | Interval | float]:
     """Run a job, write what `track` gives unless `path` is None, and sum up the estimates.
 
     Returns those of these means that the data and the tracker allow: `log_lik` a slot;
     `reported_mse` and `mse` a slot and device; `error_db`, all squared error over all channel
     power; for complex channels, `mse_up_to_phase` and `error_up_to_phase_db`, which first turn each
     estimate by its best phase; and `activity_errors`, the share of `q_prob` on the wrong side.
-    A receiver adds the packets `decoded` in a slot, and the `PACKET_MEASURES` with intervals.
+    A receiver adds the packets `decoded` in a slot, and the `PACKET_MEASURES` with intervals,
+    which rest on `packet_error_events` independent losses.
     """
     totals: dict[str, np.ndarray] = {}
     collapse = np.zeros(job.runs)
@@ -62,7 +63,8 @@ def track_to_file(
 
         run_checked(job, consume, progress)
     warn_of_collapse(job.name, collapse)
-    return {**(packets.result() if packets.sent else {}), **_summary(totals)}
+    counted = {**packets.result(), "packet_error_events": packets.events} if packets.sent else {}
+    return {**counted, **_summary(totals)}
 
 
 def keeping_system(job: Job) -> tuple[Job, Callable[[], System]]:

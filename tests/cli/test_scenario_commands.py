@@ -34,7 +34,7 @@ def test_the_command_the_study_and_the_sweep_see_the_same_runs(command):
 @pytest.mark.parametrize(("options", "told"), [({}, False), ({"told": "powers"}, True)])
 def test_in_a_study_a_receiver_that_adapts_is_told_nothing(options, told):
     cell = models.with_system(xr.Dataset(), SYSTEM)
-    data, rest = as_told(cell, {"adapt": True, **options}, SCENARIO, SYSTEM)
+    data, rest = as_told(cell, "auto", {"adapt": True, **options}, SCENARIO, SYSTEM)
     assert rest == {"adapt": True} and "pilots" in data
     assert [name in data for name in ("A", "Q", "R", "activity")] == [told] * 4
 

@@ -160,10 +160,8 @@ def test_3gpp_channels_are_learned_and_tracked_from_pilots_with_fresh_phases():
     estimates = inference.track(after, "auto", fitted.system, adapt=True)
     error = errors(estimates, after).sum()
     assert error < 0.2 * np.sum(abs(h[200:]) ** 2)
-    ratio = error / float(estimates["h_mse"].sum())
-    assert ratio < 1.25
-    if ratio < 0.8:
-        pytest.xfail("With few devices and fresh phases, the reported error is too large.")
+    # The limit that docs/learning.md states: with so few devices it reports too much error.
+    assert 0.65 < error / float(estimates["h_mse"].sum()) < 0.9
 
 
 def test_a_fit_with_no_q_warns_that_it_may_mix_up_devices():

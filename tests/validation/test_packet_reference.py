@@ -57,7 +57,7 @@ def test_what_cannot_be_summed_over_is_refused():
     data = models.simulate(TINY, 2, runs=1500, seed=0).isel(run=0)
     with pytest.raises(models.InputError, match="NUTS does not sum over messages"):
         validation.sample_posterior(data)
-    with pytest.raises(models.InputError, match="not its payload"):
+    with pytest.raises(models.InputError, match="not all of its payload"):
         validation.enumerate_posterior(data.assign(payload=data.payload.where(data.slot > 1)))
     system = models.paper_system(2, 2, payload_bits=24, payload_symbols=40)
     with pytest.raises(models.InputError, match="--code tiny"):

@@ -1,5 +1,7 @@
 """The measures of packets, on receivers whose losses are known by construction."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,7 +13,8 @@ from pilottrack.inference.running.jobs import prepare
 from pilottrack.inference.running.packet_counts import PACKET_MEASURES, PacketTally
 from pilottrack.inference.running.streaming import track_to_file
 from pilottrack.models import InputError
-from pilottrack.models.support.intervals import ENDS
+from pilottrack.models.support.intervals import ENDS, FewEventsWarning, clustered_rate
+from pilottrack.validation.price.doubts import effective_runs
 from pilottrack.validation.reports.tables import table_of
 from pilottrack.validation.studies.methods import method_notes
 from pilottrack.validation.sweeps.optimum import best_along
@@ -87,15 +90,16 @@ def test_track_compare_and_study_agree_with_slotted_aloha():
         assert any("packet error" in heading for heading in table_of(result))
 
 
-def test_a_study_stops_at_the_run_that_brings_enough_errors():
-    q = models.simulate(SYSTEM, SLOTS, 20)["q"].values[:, SLOTS // 2 :].sum(-1)
-    needed = int(np.argmax((q * (q > 1)).sum(1).cumsum() >= 120)) + 1
-    stopped = validation.study(SYSTEM, aloha, SLOTS, 20, measures="packets", errors=120)
-    assert 5 < needed == stopped.attrs["runs"] < 20
-    xr.testing.assert_allclose(
-        stopped, validation.study(SYSTEM, aloha, SLOTS, needed, measures="packets")
-    )
-    assert validation.study(SYSTEM, aloha, SLOTS, 20, errors=1, measures="packets").runs == 5
+def test_a_study_stops_at_the_run_that_brings_enough_independent_losses():
+    def study(runs, errors=0):
+        return validation.study(SYSTEM, aloha, SLOTS, runs, measures="packets", errors=errors)
+
+    stopped = study(30, errors=120)
+    needed = stopped.attrs["runs"]
+    assert 5 < needed < 30
+    assert study(needed - 1)["packet_error_events"] < 120 <= stopped["packet_error_events"]
+    xr.testing.assert_allclose(stopped, study(needed))
+    assert study(20, errors=1).runs == 5
 
 
 def test_packets_need_a_payload():
@@ -139,3 +143,53 @@ def test_notes_say_what_auto_chose_and_which_errors_count_a_phase():
     result = xr.Dataset({"method": (axes, methods), "h_mean_is": (axes, meanings)}, labels)
     assert method_notes(result) == ["auto ran as particle or ep."]
     assert "of auto are at their likeliest phase" in method_notes(result.assign(error_db=0))[1]
+
+
+def tally_of(lost, sent=10):
+    counts = np.zeros((*lost.shape, 5), int)
+    counts[..., 0], counts[..., 1], counts[..., 2] = 1, sent, sent - lost
+    (tally := PacketTally(*lost.shape, 20, 8)).add(counts)
+    return tally
+
+
+def test_events_are_kishs_count_where_losses_are_rare():
+    lost = np.zeros((1000, 10), int)
+    lost[np.arange(12), 3] = sizes = np.array([10, 10, *[1] * 10])
+    assert tally_of(lost).events == pytest.approx(effective_runs(sizes), rel=0.15)
+    assert tally_of(0 * lost).events == 0
+    # One run that never recovers is one event, however many packets it loses.
+    assert tally_of(np.full((1, 500), 9)).events == 1
+
+
+@pytest.mark.parametrize("runs", [1, 5, 20, 100])
+def test_an_interval_covers_although_its_sample_may_hold_no_burst(runs):
+    """Most losses lie in slots that are lost whole, of which a run of 30 has 0.08."""
+    rng, trials, rate = np.random.default_rng(runs), 400, 0.0025 + 0.9975 * 0.001
+    covered, unaware = [], []
+    for _ in range(trials):
+        lost = np.where(rng.random((runs, 30)) < 0.0025, 10, rng.binomial(10, 0.001, (runs, 30)))
+        _, low, high = tally_of(lost).result()["packet_error"]
+        covered.append(low <= rate <= high)
+        unaware.append(rate <= clustered_rate(lost.ravel(), np.full(lost.size, 10))[2])
+    assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / trials)
+    assert runs != 20 or np.mean(unaware) < 0.9
+
+
+def test_few_events_draw_one_warning_and_enough_draw_none(tmp_path):
+    def results(runs):
+        data = models.simulate(SYSTEM, SLOTS, runs)
+        yield lambda: validation.packet_errors(data, inference.track(data, aloha), skip=SLOTS // 2)
+        yield lambda: validation.compare(data, aloha, skip=SLOTS // 2)
+        yield lambda: validation.study(SYSTEM, aloha, SLOTS, runs, measures="packets")
+        yield lambda: validation.sweep(model=SYSTEM, trackers=aloha, slots=SLOTS, runs=runs)
+
+    for work in results(1):
+        with pytest.warns(UserWarning, match="for aloha rest on too few runs") as caught:
+            result = work()
+        assert sum("too few" in str(x.message) for x in caught) == 1
+        assert 0 < result["packet_error_events"].item() < 25
+    validation.save_table(result, tmp_path / "table.tex")
+    assert "too few runs" in (tmp_path / "table.tex").read_text()
+    for work in results(20):
+        with warnings.catch_warnings(action="error", category=FewEventsWarning):
+            assert work()["packet_error_events"].item() > 25

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
+from ...models.support.intervals import ENOUGH_EVENTS
 from ...models.support.uncertainty import Measured
 
-# Runs that must carry the price. Its relative error is then at most a fifth.
-ENOUGH_RUNS = 25
+# Runs that must carry the price.
+ENOUGH_RUNS = ENOUGH_EVENTS
 # A price under this share of the coordinated MMSE is rounding error.
 ROUNDING = 1e-9
 # The chance that sound bounds are said to cross, in any slot.

@@ -16,6 +16,7 @@ from ...models.support.errors import InputError, suggestion
 from ...models.support.intervals import ENDS
 from ...models.support.uncertainty import Measured, column_format, in_one_column
 from ..studies.comparing import PAIRED
+from ..studies.events import too_few_events
 from ..studies.measures import ERROR_RATES
 from ..studies.methods import method_notes
 from .plotting import ERROR_LABELS, GREY, draw_curve, literal, tracker_style
@@ -81,6 +82,7 @@ def reading_notes(result: xr.Dataset) -> list[str]:
             "With under five runs, the intervals take stretches of slots as independent. They are "
             "too narrow if errors last as long as a stretch."
         )
+    notes += filter(None, [too_few_events(result)])
     if "error_db" not in result:
         notes.append("The data have no true channels h, so there are no errors and no rates.")
     elif "rate" not in result:

@@ -15,6 +15,7 @@ from ...models.support.errors import InputError, suggestion
 from ...models.support.intervals import ENDS
 from ...models.support.origin import one_line, origin_in_words
 from ...models.support.uncertainty import Measured, column_format, in_one_column
+from ..studies.events import too_few_events
 from ..studies.measures import WITH_INTERVALS
 from ..sweeps.optimum import best_along, best_in_words
 from .comparison import comparison_table, intervals_in_one_column, reading_notes
@@ -83,6 +84,8 @@ def save_table(
     elif isinstance(result, xr.Dataset) and (name := show or _usual(result)):
         spread = "with 95% intervals" if name in WITH_INTERVALS else "± one standard error"
         notes.append(f"For the caption: {_HEADINGS[name]}, {spread}.")
+    if isinstance(result, xr.Dataset) and (doubt := too_few_events(result)):
+        notes.append(one_line(doubt))
     with mathematics(math):
         text = _latex(table, notes) if suffix == ".tex" else _markdown(table, " ".join(notes))
     with atomic_path(path) as partial:

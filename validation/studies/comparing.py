@@ -18,11 +18,12 @@ from ...inference.running.packet_counts import can_count
 from ...models import InputError, System
 from ...models.dataset import check_values, pilots_name, read
 from ...models.support.errors import suggestion
-from ...models.support.intervals import stretches
+from ...models.support.intervals import FewEventsWarning, stretches
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
 from .beams import Beamformer
 from .detection import detection
+from .events import warn_of_few_events
 from .methods import described
 from .packets import counts_of, packet_errors, packet_terms
 from .provenance import kind_in_words, provenance
@@ -102,7 +103,8 @@ def compare(
         kind, told = provenance(said)
         row = {"seconds": seconds, "told_q": int(told), "kind": kind_in_words(kind)}
         row |= described(said.attrs)
-        counted = _detection(data, said, skip).merge(_packets(data, said, skip))
+        with warnings.catch_warnings(action="ignore", category=FewEventsWarning):
+            counted = _detection(data, said, skip).merge(_packets(data, said, skip))
         rows.append(xr.Dataset(row | _by_slot(terms[label])).merge(counted))
         if progress is not None:
             progress(len(rows), len(labels))
@@ -115,7 +117,8 @@ def compare(
     attrs |= {"stretches": stretches(runs, slots - skip), "cell": int("block" in data)}
     attrs |= {"seed": data.attrs["seed"]} if "seed" in data.attrs else {}
     result = xr.concat(rows, "tracker", data_vars="all", join="outer")
-    return result.assign_coords(tracker=labels, slot=np.arange(1, slots + 1)).assign_attrs(attrs)
+    result = result.assign_coords(tracker=labels, slot=np.arange(1, slots + 1))
+    return warn_of_few_events(result.assign_attrs(attrs))
 
 
 def _timed(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> tuple[xr.Dataset, float]:

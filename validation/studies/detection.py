@@ -13,8 +13,16 @@ from scipy.special import logit
 from ...models import InputError
 from ...models.dataset import check_values, pilots_name, read
 from ...models.missing import with_known_activity
-from ...models.support.intervals import ENDS, MOST_UNITS, Units, clustered_rate, ratio_of_sums
+from ...models.support.intervals import (
+    ENDS,
+    MOST_UNITS,
+    Units,
+    clustered_rate,
+    independent_events,
+    ratio_of_sums,
+)
 from ..references.joint import observed_slots
+from .events import warn_of_few_events
 
 RATES = ("equal_error", "top_k_misses")
 SUMMARIES = (*RATES, "senders_nmse_db")
@@ -48,7 +56,8 @@ def detection(
         `senders_nmse_db`, the senders' squared error over their channels' energy; and `misses`
         at each rate `false_alarms`. Every X has a 95% interval from `X_low` to `X_high`. Where
         no error was seen, `X_low` is 0 and X is the upper limit. A tracker that was told q has
-        only the channels' error.
+        only the channels' error. `equal_error_events` counts the independent errors at that rate,
+        and fewer than 25 draw a warning.
     """
     if isinstance(estimates, xr.Dataset):
         estimates = {estimates.attrs.get("tracker", "estimates"): estimates}
@@ -77,7 +86,7 @@ def detection(
         told = said.attrs.get("coordinated")
         tally.add(None if told else score, np.broadcast_to(q, score.shape), observed, *energies)
         results.append(tally.result())
-    return xr.concat(results, "tracker").assign_coords(tracker=list(estimates))
+    return warn_of_few_events(xr.concat(results, "tracker").assign_coords(tracker=list(estimates)))
 
 
 def score_of(outputs: Mapping[str, np.ndarray]) -> np.ndarray | None:
@@ -156,6 +165,11 @@ class Tally:
             for name, values in found.items()
             for end, x in zip(ENDS, values, strict=True)
         }
+        # The rate lies between the false alarms before the crossing and the misses after it.
+        after = max(int(np.argmax(misses[0] >= alarms[0])), 1)
+        alarmed = independent_events(quiet[-1] - quiet[after - 1], quiet[-1])
+        events = min(alarmed, independent_events(missed[after], missed[-1]))
+        variables["equal_error_events"] = events if np.isfinite(found["equal_error"][0]) else np.nan
         return xr.Dataset(variables, {"false_alarms": FALSE_ALARMS})
 
 

@@ -14,6 +14,7 @@ from ...models import InputError
 from ...models.dataset import read
 from ...models.support.intervals import ENDS
 from ...models.support.uncertainty import RunningRatio
+from .events import warn_of_few_events
 from .tracks import require_matching
 
 
@@ -33,7 +34,8 @@ def packet_errors(
         their checks and are wrong; `bit_error`, the share of sent bits that `decoded_bits` has
         wrong, passed or not; and `packets`, the number sent. Every measure X has a 95% interval
         from `X_low` to `X_high`. `throughput_by_slot` and `packet_error_by_slot` cover all slots,
-        with standard errors over the runs in `X_by_slot_error`.
+        with standard errors over the runs in `X_by_slot_error`. `packet_error_events` counts the
+        independent losses, of which a burst is one, and fewer than 25 draw a warning.
     """
     if isinstance(estimates, xr.Dataset):
         estimates = {estimates.attrs.get("tracker", "estimates"): estimates}
@@ -50,7 +52,8 @@ def packet_errors(
         (summary := PacketSummary(data, len(counts), skip)).add(counts)
         results.append(summary.result())
     slots = np.arange(1, data.sizes["slot"] + 1)
-    return xr.concat(results, "tracker").assign_coords(tracker=list(estimates), slot=slots)
+    found = xr.concat(results, "tracker").assign_coords(tracker=list(estimates), slot=slots)
+    return warn_of_few_events(found)
 
 
 def counts_of(data: xr.Dataset, estimates: xr.Dataset) -> Counts:
@@ -72,8 +75,13 @@ class PacketSummary:
         for name, terms in packet_terms(counts).items():
             self._by_slot[name].add(*terms)
 
+    @property
+    def events(self) -> float:
+        """NaN for a tracker that has given no packets to count."""
+        return self._tally.events if self._tally.sent else np.nan
+
     def result(self) -> xr.Dataset:
-        found: dict[str, Any] = {"packets": self._tally.sent}
+        found: dict[str, Any] = {"packets": self._tally.sent, "packet_error_events": self.events}
         for name, interval in self._tally.result().items():
             found |= {name + end: x for end, x in zip(ENDS, interval, strict=True)}
         for name, ratio in self._by_slot.items():

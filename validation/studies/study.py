@@ -15,7 +15,6 @@ from ...inference.registry import TrackerLike, tracker_name, with_options
 from ...inference.request import untold_system
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import warn_of_collapse
-from ...inference.running.packet_counts import lost
 from ...inference.running.watching import monitor_of
 from ...models import InputError, Scenario, System
 from ...models.model import Generative
@@ -25,6 +24,7 @@ from ...models.support.parallel import Progress
 from ...models.support.uncertainty import RunningRatio
 from .beams import Beamformer
 from .detection import Tally
+from .events import warn_of_few_events
 from .methods import DESCRIPTIONS, described
 from .packets import PacketSummary
 from .rates import PERFECT
@@ -89,8 +89,8 @@ def study(
         detection: measure it on a shared pilot too, as it always is in a cell.
         measures: some of "error", "detection" and "packets", in place of all that apply. Without
             "error", jc-kf is not run, which in a large cell is most of the time.
-        errors: stop before `runs`, once every receiver has lost this many packets in the second
-            half of the slots, but not before five runs. The attribute `runs` says how many ran.
+        errors: stop before `runs`, once every receiver's `packet_error_events` reach this, but
+            not before five runs. The attribute `runs` says how many ran.
         progress: called with the work done and the work in all.
 
     Returns:
@@ -153,7 +153,7 @@ def study(
     attrs = {"devices": system.devices, "antennas": system.antennas, "runs": totals.runs}
     attrs |= {"seed": origin["seed"]} if "seed" in origin else {}
     attrs |= {"delay": delay} if delay else {}
-    return totals.result(list(names)).assign_coords(coords).assign_attrs(attrs)
+    return warn_of_few_events(totals.result(list(names)).assign_coords(coords).assign_attrs(attrs))
 
 
 def _chosen(asked: Any, data: xr.Dataset, detection: bool, rates: bool, stops: bool) -> set[str]:
@@ -191,32 +191,36 @@ class _Totals:
         self._detection = [Tally(runs, slots - self._skip) for _ in labels]
         self._packets = [PacketSummary(data, runs, self._skip) for _ in labels if "bits" in data]
         self._has_reference = untold_system(data) is None
-        self._lost = np.zeros(len(labels), int)
         self._described: list[dict[str, str]] = []
 
     def add(self, batch: Batch, scores: list[Scores]) -> bool:
         """Take in a batch as far as the run that brings enough errors, and say if one did."""
-        by_run = np.stack([lost(x.packets[:, self._skip :]).sum(axis=1) for x in scores], axis=1)
-        so_far, decodes = self._lost + by_run.cumsum(axis=0), [x.packets.any() for x in scores]
-        counts = self.runs + np.arange(1, len(so_far) + 1)
-        enough = (counts >= LEAST_RUNS) & (so_far >= self._errors)[:, decodes].all(axis=1)
-        enough &= any(decodes) and self._errors > 0
-        kept = int(enough.argmax()) + 1 if enough.any() else len(enough)
-        self.runs, self._lost = self.runs + kept, so_far[kept - 1]
+        kept, enough = self._count_packets(scores)
+        self.runs += kept
         self._described = [described(each.attrs) for each in scores]
         for index, each in enumerate(scores):
             self._collapses[index].extend(each.collapse[:kept])
             if "detection" in self.measures:
                 batch.count_detection(self._detection[index], each, kept)
-            if "packets" in self.measures:
-                self._packets[index].add(each.packets[:kept])
         if "error" in self.measures:
             table = _with_steady_state(np.stack([x.table[:kept] for x in scores], axis=1))
             power = energy(batch.h[:kept]).mean(axis=-1)[:, None]
             self._means.add(table)
             self._ratios.add(table[:, :, 0], _with_steady_state(batch.reference.table[:kept, :1]))
             self._shares.add(table[:, :, 0], _with_steady_state(power))
-        return bool(enough.any())
+        return enough
+
+    def _count_packets(self, scores: list[Scores]) -> tuple[int, bool]:
+        """The runs that were counted, and whether they bring enough independent losses."""
+        runs = len(scores[0].packets)
+        for run in range(runs if "packets" in self.measures else 0):
+            for summary, each in zip(self._packets, scores, strict=True):
+                summary.add(each.packets[run : run + 1])
+            if self._errors and self.runs + run + 1 >= LEAST_RUNS:
+                events = [x.events for x in self._packets if not np.isnan(x.events)]
+                if min(events, default=0) >= self._errors:
+                    return run + 1, True
+        return runs, False
 
     def result(self, beams: list[str]) -> xr.Dataset:
         for label, worst in zip(self._labels, self._collapses, strict=True):

@@ -19,6 +19,7 @@ from ...models.support.intervals import ENDS
 from ...models.support.parallel import Progress, cores
 from ...models.support.version import VERSION
 from ..price.anarchy import price_of_anarchy
+from ..studies.events import EVENTS
 from ..studies.fingerprints import OUR_CODE, digest, tracker_code
 from ..studies.measures import WITH_INTERVALS
 from ..studies.methods import DESCRIPTIONS
@@ -144,6 +145,7 @@ def compute(
                     numbers = _study(cell, entry, settings, progress)
     except Exception as error:  # Whatever one cell raises, the others go on.
         return failed(error)
+    # The sweep warns once of all the cells that have few events, which is a category of its own.
     said = dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning)
     return Outcome(numbers.assign_attrs(cell=str(cell), warnings=" ".join(said)))
 
@@ -182,7 +184,7 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]
     steady = {name: result[f"steady_{name}"] for name in names if f"steady_{name}" in result}
     counted = [name + end for name in (*WITH_INTERVALS, "misses") for end in ENDS]
-    counted += ["packets", *DESCRIPTIONS]
+    counted += ["packets", *EVENTS, *DESCRIPTIONS]
     found = steady | {name: result[name] for name in counted if name in result}
     return xr.Dataset(found | {"runs_done": result.attrs["runs"]})
 

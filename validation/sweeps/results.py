@@ -29,8 +29,11 @@ _MEASURED = {
     "price": ("price_lower", "price_upper"),
 }
 _WITH_INTERVALS = ("detection", "packets")
-# What the packets of a cell rest on.
-_EFFORT = ("packets", "runs_done")
+# What the intervals of a cell rest on.
+_EFFORT = {
+    "packets": ("packets", "runs_done", "packet_error_events"),
+    "detection": ("equal_error_events",),
+}
 
 
 def assemble(settings: Settings, finished: Sequence[tuple[Cell, Outcome]]) -> xr.Dataset:
@@ -44,7 +47,7 @@ def assemble(settings: Settings, finished: Sequence[tuple[Cell, Outcome]]) -> xr
         ends = ENDS if measure in _WITH_INTERVALS else ("", "_error")
         for name, end in itertools.product(_MEASURED[measure], ends):
             variables[name + end] = (axes, np.full(shape, np.nan))
-        for name in _EFFORT if measure == "packets" else ():
+        for name in _EFFORT.get(measure, ()):
             variables[name] = (axes, np.full(shape, np.nan))
         for end in ENDS if measure == "detection" else ():
             coords["false_alarms"] = list(FALSE_ALARMS)
@@ -74,7 +77,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each number: its settings, `measure`, `value`, `error` and `failure`.
 
     Detection and packets have an interval from `low` to `high` in place of an `error`. Packets
-    also have the number of `packets` sent, in `runs_done` runs.
+    also have the number of `packets` sent, in `runs_done` runs. Both have their events.
     """
     parts = []
     for measure, names in _MEASURED.items():
@@ -82,13 +85,13 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
             spread = ("low", "high") if measure in _WITH_INTERVALS else ("error",)
             columns = {"value": name, "failure": _failure_of(measure)}
             columns |= {column: f"{name}_{column}" for column in spread}
-            columns |= {column: column for column in _EFFORT if measure == "packets"}
+            columns |= {column: column for column in _EFFORT.get(measure, ()) if column in result}
             part = xr.Dataset({column: result[source] for column, source in columns.items()})
             parts.append(part.to_dataframe(result[name].dims).reset_index().assign(measure=name))
     axes = [axis for axis in AXES if axis in result.coords]
     columns = [*axes, "tracker", "beam", "measure", "value", "error", "failure"]
     columns += ["low", "high"] * ("misses" in result or "packets" in result)
-    columns += _EFFORT * ("packets" in result)
+    columns += [name for names in _EFFORT.values() for name in names if name in result]
     table = pd.concat(parts, ignore_index=True).reindex(columns=columns)
     return table.astype({"tracker": object, "beam": object}).fillna({"tracker": "", "beam": ""})
 

@@ -18,6 +18,7 @@ from ...models.support.atomic import require_writable, together
 from ...models.support.parallel import Progress
 from ..reports.pages import write_csv
 from ..studies.checkpoints import Checkpoints
+from ..studies.events import warn_of_few_events
 from ..studies.fingerprints import OUR_CODE
 from .cells import Cell, Outcome, cells_of, compute, require_room, shared_settings
 from .cluster import on_cluster
@@ -51,7 +52,7 @@ def sweep(
             settings of `cell_system` such as `pilot_length`, `trackers`, `measures` ("error",
             "detection", "packets", "rate", "price") and `beams`; and one `slots`, `runs`, `errors`,
             `seed` and `complex`. `load`, the mean senders in a slot, may replace `activity`. With a
-            payload the measure is "packets", and a cell stops once it has lost `errors` of them:
+            payload the measure is "packets", and a cell stops at `errors` independent losses:
             100, or 0 to make all `runs`. A tracker is a name, a name with options such
             as "mht(hypotheses=8)", or your own function of the system. `trackers` may also be a
             dict from labels, as in `study`. `snr_db` may replace `noise`. "-10:5:30" is a range,
@@ -117,4 +118,4 @@ def sweep(
             save(result, Path(folder) / "sweep.nc")
             write_csv(Path(folder) / "sweep.csv", as_table(result))
             draw_plots(result, Path(folder))
-    return result.assign_attrs(reused=len(cells) - len(rest))
+    return warn_of_few_events(result.assign_attrs(reused=len(cells) - len(rest)))

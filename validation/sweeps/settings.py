@@ -77,7 +77,7 @@ _SYNONYMS = {
 }
 # Each pair sets one thing in two ways.
 _ALTERNATIVES = (("noise", "snr_db"), ("activity", "load"))
-# A cell of packets alone stops at this many lost ones.
+# A cell of packets alone stops at this many independent losses, which give its rate to a tenth.
 _ENOUGH_ERRORS = 100
 _TABLES = ("sweep", "grid")
 _LARGEST_FILE = 2**20
