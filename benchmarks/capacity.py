@@ -1,56 +1,54 @@
 """How many packets the receiver and its rivals get through: 200 devices, 32 antennas, 12 pilots.
 
-python benchmarks/capacity.py [senders] [speeds] [pilots] [--folders FOLDER ...]
+python benchmarks/capacity.py [senders] [pilots] [--umi FILE]
 
-A FOLDER holds received.npz and truth.npz (h, q, bits). With no system in it, the receiver adapts.
+FILE is the umi-cell.npy of benchmarks/sionna_channels.py.
 """
 
 from __future__ import annotations
 
 import argparse
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from packets import ANTENNAS, BITS, DEVICES, PILOT, SYMBOLS, from_folder, share
+from packets import DEVICES, cell_of, share
+from scipy.interpolate import CubicSpline
 
 from pilottrack import inference, models
 from pilottrack.cli.output import print_table
+from pilottrack.models.scenarios.reception import carrying
 
 ADAPT: dict[str, Any] = {"adapt": True, "array": "8x4"}
-# covariance-ml's usual threshold of 0.5 misses more, and the decoder rejects false alarms anyway.
 RIVALS: dict[str, tuple[str, dict[str, Any], range]] = {
-    "no memory": ("auto", {"memory": False}, range(10, 24, 2)),
-    "covariance-ml": ("covariance-ml", {"threshold": 0.25}, range(8, 22, 2)),
-    "genie": ("auto", {"genie": True}, range(56, 84, 4)),
+    "no memory": ("auto", {"memory": False}, range(10, 34, 2)),
+    "covariance-ml": ("covariance-ml", {}, range(10, 34, 2)),
 }
-
-
-def cell_of(senders: float, rho: float = 0.99, payload: bool = True, **parts: Any) -> models.System:
-    parts |= {"payload_bits": BITS, "payload_symbols": SYMBOLS} if payload else {}
-    devices = models.paper_system(
-        DEVICES, ANTENNAS, rho=rho, activity=senders / DEVICES, complex_valued=True, **parts
-    )
-    return models.cell_system(devices, PILOT)
+# The pilots' lengths that a rival may choose from.
+SPLITS = 12, 24, 32, 40
+# For each case: senders, the pace of its two halves, and the largest turn over a packet.
+UMI = {
+    "0.2 to 1.5 m/s": (16, 1 / 8, 1 / 8, 0.0),
+    "the same, busier": (24, 1 / 8, 1 / 8, 0.0),
+    "with offsets": (14, 1 / 8, 1 / 8, 0.6),
+    "1.6 to 12 m/s": (10, 1, 1, 0.0),
+    "slow, then fast": (10, 1 / 8, 1, 0.0),
+}
+SEEDS = 5
 
 
 def scored(data: xr.Dataset, skip: int, tracker: str = "auto", **options: Any) -> dict[str, Any]:
     """By slot from `skip` on: packets `sent` and `lost`, and the senders' two squared errors."""
-    seen, start = (
-        data if options.get("genie") else data.drop_vars(["h", "q", "bits"]),
-        time.process_time(),
-    )
-    said = inference.track(seen, tracker, check_fit=False, **options)
-    seconds, sent = time.process_time() - start, data["q"].values == 1
+    seen = data if options.get("genie") else data.drop_vars(["h", "q", "bits"])
+    said, sent = inference.track(seen, tracker, check_fit=False, **options), data["q"].values == 1
     right = sent & (said["decoded_bits"].values == data["bits"].values).all(axis=-1)
     passed = said["decoded"].values == 1
     error = np.sum(abs(said["h_mean"].values - data["h"].values) ** 2, axis=-1)
     counts = {"sent": sent, "lost": sent & ~(right & passed), "true": error * sent}
     counts["reported"] = said["h_mse"].values * sent
-    totals = {"false": (passed & ~right).sum(), "all": sent.sum(), "ms": 1e3 * seconds / len(sent)}
-    return {name: x[skip:].sum(axis=1) for name, x in counts.items()} | totals
+    by_slot = {name: x[skip:].sum(axis=1) for name, x in counts.items()}
+    return by_slot | {"false": (passed & ~right).sum()}
 
 
 def honesty(found: dict[str, Any]) -> str:
@@ -58,13 +56,13 @@ def honesty(found: dict[str, Any]) -> str:
 
 
 def most_senders(
-    loads: range, rho: float, tracker: str, slots: int = 40, skip: int = 10, **options: Any
+    loads: range, rho: float, tracker: str, pilot: int = 12, skip: int = 10, **options: Any
 ) -> list[str]:
     """By bisection, from acquired channels. Both ends are given, so the margin shows."""
     low, high, found = -1, len(loads), {}
     while high - low > 1:
         middle = (low + high) // 2
-        data = models.simulate(cell_of(loads[middle], rho), slots, None)
+        data = models.simulate(cell_of(loads[middle], rho, pilot), 40, None)
         found[middle] = trial = scored(data, skip, tracker, **options)
         low, high = (
             (middle, high) if trial["lost"].sum() <= 0.01 * trial["sent"].sum() else (low, middle)
@@ -85,21 +83,12 @@ def senders() -> None:
             [[f"ours, rho {rho}", *most_senders(range(first, first + 28, 4), rho, "auto")]],
         )
     for name, (tracker, options, loads) in RIVALS.items():
-        print_table(headings, [[name, *most_senders(loads, 0.9, tracker, skip=0, **options)]])
-
-
-def speeds(load: int = 16, slots: int = 80) -> None:
-    rows = []
-    for speed in (0, 3, 30, 120):
-        scenario = models.Scenario(speed_kmh=speed, array="8x4", told="nothing")
-        data = models.simulate(cell_of(load, phase_noise=np.inf), slots, None, scenario=scenario)
-        ours = scored(data, slots // 2, **ADAPT)
-        alone = scored(data.isel(slot=slice(slots // 2 - 5, None)), 5, memory=False, **ADAPT)
-        rows.append(
-            [str(speed), *(share(x["lost"], x["sent"]) for x in (ours, alone)), honesty(ours)]
-        )
+        rows = [
+            [f"{name}, L={x}", *most_senders(loads, 0.9, tracker, x, 0, **options)] for x in SPLITS
+        ]
+        print_table(headings, rows)
     print_table(
-        ("km/h", f"lost of {load} a slot", "with no memory", "true over reported error"), rows
+        headings, [["genie", *most_senders(range(56, 84, 4), 0.9, "auto", skip=0, genie=True)]]
     )
 
 
@@ -127,7 +116,7 @@ def pilots(load: int = 20, slots: int = 300) -> None:
     rows, late = [], slice(slots // 2, None)
     for name, settings in cases.items():
         scenario = models.Scenario(array="8x4", told="powers", **settings)
-        data = models.simulate(cell_of(load, payload=False), slots, None, scenario=scenario)
+        data = models.simulate(cell_of(load).without("payload"), slots, None, scenario=scenario)
         bare = models.make_dataset(block=data["block"].values).assign(pilots=data["pilots"])
         ours = inference.track(bare, **ADAPT).isel(slot=late)
         data = data.isel(slot=late)
@@ -138,29 +127,51 @@ def pilots(load: int = 20, slots: int = 300) -> None:
     print_table(("equal error", "adapt", "covariance-ml told the powers"), rows)
 
 
-def folders(paths: list[Path]) -> None:
-    rows = []
-    for path in paths:
-        data = from_folder(path)
-        found = scored(data, data.sizes["slot"] // 2, **({} if "A" in data else ADAPT))
-        lost, false = share(found["lost"], found["sent"]), f"{found['false']} in {found['all']}"
-        rows.append([path.name, lost, false, honesty(found), f"{found['ms']:.0f}"])
-    print_table(
-        ("", "lost in the later half", "false", "true over reported error", "ms a slot"), rows
-    )
+def umi_cell(h: np.ndarray, case: tuple, seed: int, pilot: int = 12) -> xr.Dataset:
+    """Powers differ by 2 dB, each packet has a fresh phase, and the data carry no system."""
+    (load, *paces, turn), rng = case, np.random.default_rng(seed)
+    times = np.repeat(paces, len(h) // 2).cumsum() - paces[0]
+    gains = 10 ** (rng.normal(size=DEVICES) * 2 / 20) / np.sqrt(np.mean(abs(h) ** 2, axis=(0, 2)))
+    channels = CubicSpline(np.arange(len(h)), h * gains[:, None])(times)
+    offsets = rng.uniform(-turn, turn, DEVICES)
+    link = cell_of(load, pilot=pilot, phase_noise=np.inf, frequency_offset=offsets)
+    data = models.simulate(link, seed=seed, channels=channels)
+    return carrying(data, link, "nothing").drop_vars("h0")
+
+
+def umi(path: Path) -> None:
+    """The later half of each run. The rival learns only the cell, which 20 slots do for."""
+    h = np.load(path)
+
+    def row(name: str, runs: list[dict[str, Any]]) -> list[str]:
+        lost, sent = (np.concatenate([x[key] for x in runs]) for key in ("lost", "sent"))
+        ratios = sorted(map(honesty, runs))
+        counts = f"{lost.sum()} of {sent.sum()}", str(sum(x["false"] for x in runs))
+        return [name, *counts, share(lost, sent), f"{ratios[0]} to {ratios[-1]}"]
+
+    for place, (name, case) in enumerate(UMI.items()):
+        runs = [scored(umi_cell(h, case, seed), len(h) // 2, **ADAPT) for seed in range(SEEDS)]
+        rows = [row("ours", runs)]
+        for pilot in SPLITS if place < 2 else ():
+            cells = (umi_cell(h, case, x, pilot).isel(slot=slice(-50, None)) for x in range(SEEDS))
+            runs = [scored(x, 20, memory=False, **ADAPT) for x in cells]
+            rows.append(row(f"no memory, L={pilot}", runs))
+        print_table(
+            (f"{name}, {case[0]} senders", "lost", "false", "share", "true over reported"), rows
+        )
 
 
 def main() -> None:
-    parser, every = argparse.ArgumentParser(description=__doc__), (senders, speeds, pilots)
-    parser.add_argument("parts", nargs="*", help="any of senders, speeds, pilots")
-    parser.add_argument("--folders", type=Path, nargs="+", metavar="FOLDER")
+    parser, every = argparse.ArgumentParser(description=__doc__), (senders, pilots)
+    parser.add_argument("parts", nargs="*", help="any of senders, pilots")
+    parser.add_argument("--umi", type=Path, metavar="FILE")
     given = parser.parse_args()
     if set(given.parts) - {part.__name__ for part in every}:
-        parser.error("Choose from: senders, speeds, pilots.")
-    if given.folders:
-        folders(given.folders)
+        parser.error("Choose from: senders, pilots.")
+    if given.umi:
+        umi(given.umi)
     for part in every:
-        if part.__name__ in given.parts or not (given.parts or given.folders):
+        if part.__name__ in given.parts or not (given.parts or given.umi):
             part()
 
 

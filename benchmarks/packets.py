@@ -1,9 +1,7 @@
 """The packet receiver and its decoder beside Sionna's, in CPU time, on the same data.
 
 python benchmarks/packets.py [decoder] [receiver] [agreement] [growth]
-    [--ideal FOLDER] [--walking FOLDER]
 
-A FOLDER holds received.npz and truth.npz (h, q, bits), to use in place of a simulated cell.
 Sionna is the extra pilottrack[sionna]. Without it, only our own times are printed.
 """
 
@@ -41,10 +39,11 @@ HEADINGS = ("job", "ours", "Sionna", "ratio (least to most)", "target", "we lose
 Work = Callable[[], Any]
 
 
-def cell_of(senders: float, **parts: Any) -> models.System:
-    parts |= {"payload_bits": BITS, "payload_symbols": SYMBOLS, "complex_valued": True}
-    devices = models.paper_system(DEVICES, ANTENNAS, rho=0.99, activity=senders / DEVICES, **parts)
-    return models.cell_system(devices, PILOT)
+def cell_of(senders: float, rho: float = 0.99, pilot: int = PILOT, **parts: Any) -> models.System:
+    """A longer `pilot` takes its symbols from the payload."""
+    parts |= {"payload_bits": BITS, "payload_symbols": PILOT + SYMBOLS - pilot}
+    devices = models.paper_system(DEVICES, ANTENNAS, rho=rho, activity=senders / DEVICES, **parts)
+    return models.cell_system(devices, pilot)
 
 
 def ideal(senders: float, slots: int = SLOTS) -> xr.Dataset:
@@ -54,11 +53,6 @@ def ideal(senders: float, slots: int = SLOTS) -> xr.Dataset:
 def walking(senders: float) -> xr.Dataset:
     scenario = models.Scenario(speed_kmh=3, array="8x4", told="nothing")
     return models.simulate(cell_of(senders, phase_noise=np.inf), SLOTS, None, scenario=scenario)
-
-
-def from_folder(folder: Path) -> xr.Dataset:
-    truth = models.make_dataset(**np.load(folder / "truth.npz"))
-    return models.load(folder / "received.npz").assign(truth)
 
 
 def sionna() -> Any:
@@ -90,9 +84,9 @@ def spread(values: np.ndarray, unit: str = "") -> str:
 
 
 def share(lost: np.ndarray, sent: np.ndarray) -> str:
-    """Of counts in independent units."""
+    """Of counts by slot, or by word, of which a further one might be lost whole."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return str(Interval(*clustered_rate(lost, sent).tolist()))
+        return str(Interval(*clustered_rate(lost, sent, sent @ sent / sent.sum()).tolist()))
 
 
 def decoder_alone(peer: Any, snr_db: float = 2.0, words: int = 1000, call: int = 20) -> None:
@@ -222,8 +216,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     every = ["growth", "decoder", "receiver", "agreement"]
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(every)}")
-    parser.add_argument("--ideal", type=Path, metavar="FOLDER")
-    parser.add_argument("--walking", type=Path, metavar="FOLDER")
     given = parser.parse_args()
     if set(parts := given.parts or every) - set(every):
         parser.error(f"Choose from: {', '.join(every)}.")
@@ -235,10 +227,8 @@ def main() -> None:
     if "decoder" in parts:
         decoder_alone(peer)
     if "receiver" in parts:
-        data = from_folder(given.ideal) if given.ideal else ideal(20)
-        rows = [whole_receiver(peer, "a slot, ideal", data, "0.3")]
-        data = from_folder(given.walking) if given.walking else walking(16)
-        rows.append(whole_receiver(peer, "a slot, walking", data, "1", adapt=True, array="8x4"))
+        rows = [whole_receiver(peer, "a slot, ideal", ideal(20), "0.3")]
+        rows += [whole_receiver(peer, "a slot, walking", walking(16), "1", adapt=True, array="8x4")]
         print_table(HEADINGS, rows)
     if "agreement" in parts:
         agreement(peer)

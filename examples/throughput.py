@@ -38,7 +38,7 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "full": Size(200, "8x4", 112, 140, (12, 20, 32, 44), (8, 16, 24, 32, 40, 48, 56), 4, 200, 40),
+    "full": Size(200, "8x4", 112, 140, (12, 24, 32, 40), (8, 16, 24, 28, 32, 40), 4, 160, 40),
     "small": Size(24, "4x2", 24, 52, (4, 12), (2, 12), 2, 20, 10),
 }
 OURS = "Ours, with memory"
@@ -54,10 +54,11 @@ RECEIVERS = {
 STYLES = ["#009E73", "#D55E00", "#0072B2", "#E69F00", "#777777", "#CC79A7"], "os^vxD"
 
 
-def measure(size: Size, trackers: list[str], slots: int, folder: Path) -> pd.DataFrame:
+def measure(size: Size, label: str, trackers: list[str], folder: Path) -> pd.DataFrame:
     """The throughput of each tracker, split, load and drop. Each drop has its own traffic too."""
-    rows = []
-    for length in size.pilot_lengths:
+    rows, slots = [], size.slots if label == OURS else size.alone
+    # Long pilots are for the rivals. The genie needs none, and our runs take the most time.
+    for length in size.pilot_lengths[: {OURS: 2, "Genie": 1}.get(label)]:
         for drop in range(size.drops):
             result = validation.sweep(
                 folder / f"slots{slots}-pilot{length}-drop{drop}",
@@ -76,8 +77,10 @@ def measure(size: Size, trackers: list[str], slots: int, folder: Path) -> pd.Dat
             )
             if result.attrs["failed"]:
                 raise SystemExit(str(result["failure"].max().item()))
-            rows.append(result["throughput"].to_dataframe().reset_index())
-            print(f"{', '.join(trackers)}: {length} pilot symbols, drop {drop}", flush=True)
+            # This has the mean of the measured throughput, without the luck of how many sent.
+            throughput = (1 - result["packet_error"]) * result["load"]
+            rows.append(throughput.to_dataframe("throughput").reset_index())
+            print(f"{label}: {length} pilot symbols, drop {drop}", flush=True)
     return pd.concat(rows)[["tracker", "pilot_length", "load", "cell_seed", "throughput"]]
 
 
@@ -114,10 +117,7 @@ def main() -> None:
         receivers[next(iter(resolve_entrants([given.tracker])))] = [given.tracker]
     # Overload is what is measured, and the intervals here are over the drops.
     warnings.filterwarnings("ignore", ".* is failing|The intervals")
-    runs = {
-        label: measure(size, trackers, size.slots if label == OURS else size.alone, folder)
-        for label, trackers in receivers.items()
-    }
+    runs = {label: measure(size, label, trackers, folder) for label, trackers in receivers.items()}
     pd.concat(runs, names=["receiver"]).to_csv(folder / "runs.csv")
     curves = {label: at_its_best(x) for label, x in runs.items()}
     for suffix in (".png", ".pdf"):

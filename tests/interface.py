@@ -12,6 +12,10 @@ import typer
 from pilottrack import inference
 from pilottrack.cli.app import app
 from pilottrack.inference.registry import tracker_options
+from pilottrack.models.coding import PacketFormat
+from pilottrack.models.files.names import VARIABLES
+from pilottrack.validation.studies.measures import WITH_INTERVALS
+from pilottrack.validation.sweeps.settings import AXES
 
 PACKAGES = ("models", "inference", "validation", "cli")
 MARKS = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**", "KEYWORD_ONLY": ":"}
@@ -48,6 +52,12 @@ def interface():
                     )
     for name in inference.TRACKERS:
         items[f"tracker {name}"] = sorted(tracker_options(name))
+    items["members of System.packets"] = sorted(
+        x for x in {*vars(PacketFormat), *inspect.get_annotations(PacketFormat)} if x[0] != "_"
+    )
+    items["variables of files"] = sorted(VARIABLES)
+    items["measures with intervals"] = sorted(WITH_INTERVALS)
+    items["axes of sweeps"] = sorted(AXES)
     for name, command in typer.main.get_command(app).commands.items():
         items[f"command {name}"] = sorted(
             flag + "=" * (not x.is_flag)

@@ -98,7 +98,7 @@ def assert_honest(estimates, data, up_to_phase=False):
 
 
 def assert_cautious_of_silent_devices(estimates, data):
-    """The limit that docs/packets.md states, for a cell that has been heard a hundred times."""
+    """The limit that docs/packets.md states."""
     errors, sent = squared_errors(estimates, data, False), data["q"].values
     assert HONEST[0] < ratio(errors * sent, estimates["h_mse"] * sent)[0] < HONEST[1]
     assert 0.5 < ratio(errors * (1 - sent), estimates["h_mse"] * (1 - sent))[0] < 0.7
@@ -110,7 +110,6 @@ def assert_accurate(estimates, data, up_to_phase, least):
     zero = told.assign(h_mean=0 * told["h_mean"])
     ours, best, blind = (squared_errors(x, data, up_to_phase) for x in (estimates, told, zero))
     value, error = ratio(blind - ours, blind - best)
-    print(f"GAIN {value:.3f} {error:.3f}")
     assert value > least, f"it gains {value:.2f} ± {error:.2f} of what the told filter does"
 
 

@@ -55,3 +55,9 @@ def test_nothing_of_a_release_is_gone(path):
             lost = set(old) - set(today[key]) if " " in key else broken_calls(old, today[key])
             broken |= {f"{key}: {x}" for x in lost}
     assert sorted(broken - CORRECTED) == []
+
+
+def test_the_names_of_packets_are_recorded():
+    recorded = "".join(x.read_text("utf-8") for x in Path(__file__).parent.glob("releases/*"))
+    names = ("models.Code", "inference.fit_cell", "validation.packet_errors", "decoded_bits")
+    assert all(x in recorded for x in (*names, "--payload-bits=", "--no-memory", "throughput"))

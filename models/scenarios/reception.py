@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from .scenario import Scenario
 
 # The neighbour's signal is drawn with this much noise, since a system must have some.
 _NO_NOISE = 1e-100
+# In radians a slot. A turn this large changes a channel by -21 dB about its mean over a packet.
+_STILL = 0.3
 
 
 def simulate_scenario(
@@ -35,6 +38,12 @@ def simulate_scenario(
 ) -> xr.Dataset:
     """`runs` of the scenario. `simulate` lays the link over each run's channels."""
     told = told_system(scenario, system)
+    if system.packets and (turn := drop(scenario, system.devices).doppler.max()) > _STILL:
+        warnings.warn(
+            f"A scenario holds the channel still within a slot, but at this speed a ray turns by "
+            f"up to {turn:.2g} rad in one. Packets decode more often than they would on a radio.",
+            stacklevel=3,
+        )
     link = system.replace(complex_valued=True)
     silent = link.without("outliers").replace(noise=_NO_NOISE)
     neighbours_seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)

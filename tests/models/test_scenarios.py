@@ -1,6 +1,7 @@
 """A scenario's channels against closed forms and against Sionna's, and what its data carry."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -213,3 +214,12 @@ def test_the_default_jakes_system_reports_its_error_on_true_fading(speed, activi
 def test_bad_settings_are_refused(settings, cause):
     with pytest.raises(models.InputError, match=cause):
         models.simulate(CELL, 40, scenario=Scenario(**settings))
+
+
+def test_packets_warn_where_the_channel_would_move_within_them():
+    link = models.paper_system(2, 2, payload_bits=1, payload_symbols=2, code="tiny")
+    with warnings.catch_warnings(action="error"):
+        models.simulate(link, 2, scenario=models.Scenario(speed_kmh=12))
+        models.simulate(link.without("payload"), 2, scenario=models.Scenario(speed_kmh=120))
+    with pytest.warns(UserWarning, match="still within a slot.*2.4 rad"):
+        models.simulate(link, 2, scenario=models.Scenario(speed_kmh=120))
