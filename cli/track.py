@@ -27,7 +27,7 @@ Name = Annotated[
     _tracker_flag(
         "Such as pdaf or 'mht(hypotheses=8)', or your own as module:name or file.py:name. "
         "Label=NAME names it in the estimates and their plot.",
-        show_default="auto, told q if the data hold it",
+        show_default="auto, told q if the data hold it and no payload",
     ),
 ]
 Hypotheses = Annotated[int | None, _tracker_flag("Histories that mht keeps.")]
@@ -49,7 +49,10 @@ Adapt = Annotated[
 ]
 Array = Annotated[
     str | None,
-    _tracker_flag("For --adapt in a cell: the panel's sides, as in 8x4.", show_default="a line"),
+    _tracker_flag(
+        "For --adapt or --no-memory in a cell: the panel's sides, as in 8x4.",
+        show_default="a line, or a scenario's",
+    ),
 ]
 NoMemory = Annotated[bool, _tracker_flag("Decode every slot alone.", "--no-memory")]
 SaveModel = Annotated[

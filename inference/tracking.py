@@ -30,14 +30,15 @@ def track(
     progress: Progress | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Run a tracker over every run of `data`, in float64.
+    """Run a tracker over every run of `data`, in float64 but for the packet receiver.
 
     Args:
         data: `y` (slot, antenna) and `h0` (device, antenna), with `q` or `y_idle` if the tracker
             needs them. A leading `run` axis is optional. A cell has `block` and `pilots` for `y`,
             and on orthogonal pilots our trackers take each group by itself.
         tracker: a name from `TRACKERS`, or your own (see `make_tracker`). The default is `auto`,
-            told q if the data hold it. That is `jc-kf` unless there are outliers or phase noise.
+            told q if the data hold it and no payload. That is `jc-kf` unless there are outliers
+            or phase noise. A name may hold options, as in "mht(hypotheses=8)".
         system: what the tracker assumes. The default is the one that the data carry.
         covariance: also return `h_cov` (see `Estimate`), and its `basis` if the system has one.
         structure: force "per-mode" or "dense" where a cheaper structure would do.

@@ -59,4 +59,4 @@ def test_the_worked_paper_runs_at_a_small_size(tmp_path):
     assert done.returncode == 0, done.stderr
     written = {path.name for path in tmp_path.iterdir()}
     assert written >= {f"figure{n}.pdf" for n in range(1, 6)} | {"table4.tex", "exact"}
-    assert "8 reused" in done.stdout
+    assert "Mine" in (tmp_path / "load/throughput.tex").read_text("utf-8")

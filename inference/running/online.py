@@ -29,7 +29,7 @@ _HUGE = 1e50
 
 
 class OnlineTracker:
-    """Holds a tracker's state between slots, and computes in float64.
+    """Holds a tracker's state between slots, and computes at the precision of `track`.
 
     The arguments are those of `make_tracker`, and the (K, M) acquired estimates `h0`. With no `h0`
     it starts cold. `auto` with `adapt=True` goes on learning, and `system` is what it has learned.

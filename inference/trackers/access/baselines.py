@@ -34,9 +34,9 @@ def covariance_ml(
 ) -> Tracker:
     """Haghighatshoar, Jung and Caire (2018): the devices' powers of greatest likelihood.
 
-    The score is the estimated power, and a device is declared above `threshold` of its own. With
-    `known_powers` no estimate exceeds the device's own, and the score is their ratio (Fengler,
-    Haghighatshoar, Jung and Caire, 2021).
+    The score is the estimated power, and a device is declared above `threshold` of its own, which
+    is 0.25 by default where a decoder follows. With `known_powers` no estimate exceeds the device's
+    own, and the score is their ratio (Fengler, Haghighatshoar, Jung and Caire, 2021).
     """
     # Every slot takes the devices in the same random orders.
     orders = np.tile(np.arange(model.devices), (min(require_count("sweeps", sweeps), _ORDERS), 1))
