@@ -17,13 +17,18 @@ from ..models.acquisition import link_system
 from ..models.system import System, paper_system
 from .registry import with_options
 
+# The receiver that learns takes none of these options.
+_OF_A_GIVEN_SYSTEM = ("genie", "smooth", "lag", "search", "up_to_phase")
+
 
 def read_request(
     data: xr.Dataset, tracker: Any, options: Mapping[str, Any], has_system: bool
 ) -> tuple[Any, dict[str, Any]]:
     """The tracker, and all its options. `has_system` says that one is given beside the data."""
     tracker, options = with_options(tracker, options)
-    if tracker not in (None, "auto") or "payload" not in data or options.get("genie"):
+    needs_a_system = any(options.get(name) for name in _OF_A_GIVEN_SYSTEM)
+    needs_a_system |= options.get("effort", 1) != 1
+    if tracker not in (None, "auto") or "payload" not in data or needs_a_system:
         return tracker, options
     panel = _panel_of_rays(data)
     # A system of powers alone would hide the directions from the rival without memory.

@@ -21,6 +21,10 @@ _FITS = 0.4
 _CLEAR = 4.0
 # A short code needs about twice its bits in capacity, under interference that is not cancelled.
 _CAPACITY = 2.0
+# With senders in this share of the directions, the weakest are read as noise.
+_CROWDED = 0.75
+# Even at one antenna, a mean has this many times its usual power only once in e^20.
+_BEYOND_CHANCE = 20
 
 
 def shown_causes(system: System, slots: Sequence[Reading], usual_noise: float | None) -> list[str]:
@@ -63,8 +67,7 @@ def _senders(slots: Sequence[Reading]) -> float:
 
 
 def _crowded(slots: Sequence[Reading]) -> bool:
-    """With nearly as many senders as directions, the weakest are read as noise."""
-    return _senders(slots) >= 0.75 * min(slots[0].signal.shape)
+    return _senders(slots) >= _CROWDED * min(slots[0].signal.shape)
 
 
 def _format(system: System) -> str:
@@ -97,7 +100,7 @@ def _constant(slots: Sequence[Reading], length: int) -> list[str]:
     payloads = [x.signal[:, length:] if x.signal.shape[1] > length else x.signal for x in slots]
     means = np.array([x.mean(axis=1) for x in payloads])
     by_chance = np.mean([power(x).sum() / x.shape[1] ** 2 for x in payloads]) / len(slots)
-    found = len(slots) > 1 and power(means.mean(axis=0)).sum() > 20 * by_chance
+    found = len(slots) > 1 and power(means.mean(axis=0)).sum() > _BEYOND_CHANCE * by_chance
     return ["a constant at the antennas (DC). Subtract its mean"] * bool(found)
 
 
@@ -149,9 +152,9 @@ def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
         if 0 < (rank := len(found.excess)) < L:
             axes = np.linalg.svd(reading.signal, full_matrices=False)[0][:, :rank]
             rest = np.linalg.svd(adjoint(axes) @ reading.signal[:, :L])[2][rank:]
-            outside += np.sort(power(rest.conj() @ units).sum(axis=1))[:, : -(-rank // 2)].mean(
-                axis=1
-            )
+            # Weak senders blur the span, so only the better half of the fits count.
+            leaks = np.sort(power(rest.conj() @ units).sum(axis=1))
+            outside += leaks[:, : -(-rank // 2)].mean(axis=1)
             ranks.append(rank)
     if len(ranks) < 3 or outside[0] < _FITS * outside[-1]:
         return []

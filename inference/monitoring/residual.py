@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float
 
 from ...models.coding import PacketFormat
 from ...models.support.arrays import adjoint
@@ -35,7 +35,7 @@ _WORDS = 128
 class Spectrum(NamedTuple):
     """A signal's `noise`, and the power above it in each direction that stands out.
 
-    `room` is the most directions that the signal could have shown.
+    A channel stands out if its energy is above `visible`, and at most `room` directions can.
     """
 
     noise: float
@@ -73,10 +73,9 @@ def spectrum(signal: Complex[np.ndarray, "M T"], taken: int = 0) -> Spectrum:
     # A signal with no noise still has the rounding of single precision.
     levels = np.maximum(levels, 1e-13 * levels[-1] + np.finfo(float).tiny)
     noise = noise_level(levels, long)
-    edge, scale = (
-        _MARGIN * noise_edge(short, long) * noise,
-        max(antennas / max(symbols - taken, 1), 1),
-    )
+    edge = _MARGIN * noise_edge(short, long) * noise
+    # In units of a channel's energy, whichever side is the longer.
+    scale = long / max(symbols - taken, 1)
     return Spectrum(noise, scale * (levels[levels > edge] - noise), scale * (edge - noise), short)
 
 
@@ -129,10 +128,8 @@ def _sent(
     symbols[:, : len(front.pilots)] = front.pilots.T[devices]
     for start in range(0, len(slots), _WORDS):
         some = np.arange(start, start + _WORDS).clip(max=len(slots) - 1)
-        bits: Int[np.ndarray, "word B"] = outputs["decoded_bits"][slots[some], devices[some]]
-        symbols[some, len(front.pilots) :] = _modulate(
-            front.packet, bits.astype(np.int8), devices[some]
-        )
+        bits = outputs["decoded_bits"][slots[some], devices[some]].astype(np.int8)
+        symbols[some, len(front.pilots) :] = _modulate(front.packet, bits, devices[some])
     symbols *= front.offsets.turns(devices, np.arange(length) / length)
     return np.split(symbols, decoded.sum(axis=1).cumsum()[:-1])
 

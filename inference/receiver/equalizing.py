@@ -58,10 +58,8 @@ def read(
     excess = power(estimate).mean(axis=1) - 1
     variance = np.maximum(variance, excess - 2 * (1 + variance) / len(heard) ** 0.5)
     wanted = np.log2(1 + 1 / variance) * len(heard) > _HOPELESS * packet.bits
-    whole, there = (
-        np.zeros((len(devices), packet.symbols), np.complex64),
-        np.zeros(packet.symbols, bool),
-    )
+    there = np.zeros(packet.symbols, bool)
+    whole = np.zeros((len(devices), packet.symbols), np.complex64)
     whole[:, heard], there[heard] = estimate, True
     inputs = whole, variance.astype(np.float32), devices.astype(np.int32), wanted
     batches = [

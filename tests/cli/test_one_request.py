@@ -128,6 +128,13 @@ def test_an_option_of_auto_needs_no_name_where_the_data_hold_q(command):
     assert methods == ["jc-kf", "jc-kf", "particle"]
 
 
+def test_a_request_that_learning_cannot_serve_still_gets_the_papers_system(command):
+    models.save(data_of("bare"), "data.npz")
+    line = "track data.npz --tracker auto --activity 0.1 --option passes=0 --json"
+    assert command(f"{line} --smooth").json()["method"] == "ep"
+    assert command(line).json()["method"] == "receiver, adapting"
+
+
 def test_the_rivals_have_their_best_settings_by_default():
     data = data_of("scenario")
     for name, plain, best in (

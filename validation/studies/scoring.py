@@ -110,7 +110,7 @@ class Batch:
         return scores
 
     def score_truth(self, system: System, delay: int) -> Scores:
-        scores, slots = self._blank(), self.h.shape[1]
+        scores, slots = self._blank(), self.q.shape[1]
         h0 = read(self.data, "h0") if "h0" in self.data else np.zeros_like(self.h[:, 0])
         for index in range(len(self.h)):
             runs = slice(index, index + 1)

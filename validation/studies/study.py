@@ -159,11 +159,8 @@ def study(
 def _chosen(asked: Any, data: xr.Dataset, detection: bool, rates: bool, stops: bool) -> set[str]:
     has_packets = "bits" in data and "payload" in data
     if asked is None:
-        asked = (
-            ["error"] * ("h" in data)
-            + ["detection"] * ("block" in data)
-            + ["packets"] * has_packets
-        )
+        asked = ["error"] * ("h" in data) + ["detection"] * ("block" in data)
+        asked += ["packets"] * has_packets
     chosen = {asked} if isinstance(asked, str) else set(asked)
     for name in chosen - set(_MEASURES) if chosen else [""]:
         raise InputError(f"Unknown measure {name!r}. {suggestion(str(name), _MEASURES)}")
