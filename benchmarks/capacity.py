@@ -22,11 +22,13 @@ from pilottrack.models.scenarios.reception import carrying
 
 ADAPT: dict[str, Any] = {"adapt": True, "array": "8x4"}
 RIVALS: dict[str, tuple[str, dict[str, Any], range]] = {
-    "no memory": ("auto", {"memory": False}, range(10, 34, 2)),
-    "covariance-ml": ("covariance-ml", {}, range(10, 34, 2)),
+    "no memory": ("auto", {"memory": False}, range(10, 42, 2)),
+    "covariance-ml": ("covariance-ml", {}, range(10, 42, 2)),
 }
 # The pilots' lengths that a rival may choose from.
 SPLITS = 12, 24, 32, 40
+# Independent antennas tell more senders apart, so longer ones still pay there.
+LONG_SPLITS = 48, 56
 # For each case: senders, the pace of its two halves, and the largest turn over a packet.
 UMI = {
     "0.2 to 1.5 m/s": (16, 1 / 8, 1 / 8, 0.0),
@@ -84,7 +86,8 @@ def senders() -> None:
         )
     for name, (tracker, options, loads) in RIVALS.items():
         rows = [
-            [f"{name}, L={x}", *most_senders(loads, 0.9, tracker, x, 0, **options)] for x in SPLITS
+            [f"{name}, L={x}", *most_senders(loads, 0.9, tracker, x, 0, **options)]
+            for x in SPLITS + LONG_SPLITS
         ]
         print_table(headings, rows)
     print_table(

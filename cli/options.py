@@ -159,6 +159,12 @@ def _note_overrides(data: xr.Dataset, system: System, given: Container[str]) -> 
     """A model fitted to bare channels holds a guess at the link, which the data may know."""
     import numpy as np
 
+    from ..models.parts.fields import GRANT_FIELDS
+
+    for name in (x for x in GRANT_FIELDS if x in data and x not in given):
+        used = getattr(system, name)
+        if used is not None and not np.array_equiv(used, data[name].values):
+            notify("note", f"The model's {name} replaces the data's, which differs.")
     for name, symbol in (("noise", "R"), ("activity", "activity")):
         if symbol in data and name not in given:
             used, stated = np.mean(abs(getattr(system, name))), np.mean(abs(data[symbol].values))

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..models.parts.fields import ARRAY_FIELDS, FIELDS, names_of
+from ..models.parts.fields import FIELDS, IDENTITIES, names_of
 from ..models.scenarios.scenario import OWN, SETTINGS, Scenario
 from .parsing import count_for_each
 from .shared import Command, in_place_of
@@ -50,7 +50,7 @@ def _expanded(command: Command, argument: str) -> Command:
         command(**{argument: {name: x for name, x in given.items() if x is not None}}, **arguments)
 
     def flag(name: str, kind: type, text: str, default: str) -> Any:
-        for_each = kind is int and name in ARRAY_FIELDS and not as_lists
+        for_each = name in IDENTITIES and not as_lists
         option = typer.Option(
             help=text + " One for all, or a list or first:last for each." * for_each,
             show_default=default,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..models.parts.fields import FIELDS, names_of
+from ..models.parts.fields import FIELDS, IDENTITIES, ONE_IDENTITY, names_of
 from . import cells, options
 from .output import console, print_json, print_table, progress_bar
 from .parts import PartLists
@@ -66,6 +66,8 @@ def poa(
 
     flags = {"rho": rho, "activity": activity, "noise": noise}
     grid = {name: _listed(name, texts, FIELDS[name].kind) for name, texts in parts.items()}
+    for name in (x for x in IDENTITIES if len(grid.get(x, ())) > 1):
+        raise typer.BadParameter(ONE_IDENTITY.format(name))
     systems = [
         options.choose_system(
             None, model, devices=devices, antennas=size, **flags, **dict(zip(grid, x, strict=True))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Complex
 
+from ...models.coding import PacketFormat
 from ...models.support.arrays import adjoint
 from ...models.system import System
 from ..receiver.front import DYNAMIC_RANGE, Front, pilots_of
@@ -17,8 +18,8 @@ from .residual import Reading, Spectrum, spectrum
 _PILOT_GAP, _NOISE_GAP = 2.0, 4.0
 # The right pilots leave less than this share of what random ones leave outside the signal's span.
 _FITS = 0.4
-# Senders that stand so far above the noise show their pilots. In a crowd, none seems to.
-_CLEAR = 4.0
+# Wrong ones leave more than this many times what noise would. In a crowd, the noise is read high.
+_CLEAR = 3.0
 # A short code needs about twice its bits in capacity, under interference that is not cancelled.
 _CAPACITY = 2.0
 # With senders in this share of the directions, the weakest are read as noise.
@@ -30,6 +31,9 @@ _BEYOND_CHANCE = 20
 def shown_causes(system: System, slots: Sequence[Reading], usual_noise: float | None) -> list[str]:
     """The faults that the signal itself shows. `usual_noise` is the level that is expected."""
     spectra, pilots = [spectrum(x.signal) for x in slots], pilots_of(system)
+    payloads = [x.signal[:, len(pilots) :] for x in slots]
+    if all(x.size and not x.any() for x in payloads):
+        return ["a payload of zeros"]
     return [
         *_dynamic_range(slots, spectra),
         *_constant(slots, len(pilots)),
@@ -50,15 +54,20 @@ def other_causes(system: System, slots: Sequence[Reading], proven: bool) -> list
     snr = np.median([np.median(x.excess) / x.noise for x in spectra if len(x.excess)] or [np.inf])
     if not crowded and packet.symbols * np.log2(1 + snr) < _CAPACITY * packet.bits:
         causes.append(f"too low an SNR for this code, {_decibels(snr)} over all antennas")
-    if not proven:
-        causes += [_format(system), "a phase that steps within a packet"]
-        causes += ["other pilots than those sent"] * (senders > L / 2 and L > 1)
+    if (erased := L + packet.symbols - slots[0].signal.shape[1]) > packet.symbols / 4:
+        causes.append(f"erasures, of {erased} symbols in {packet.symbols}")
+    if not proven and packet.redundancy_version in (1, 2):
+        causes.append(f"redundancy version {packet.redundancy_version}, which seldom decodes alone")
+    # A code of the user's may pass a wrong word often.
+    if not (proven and packet.code == "nr"):
+        causes += [_format(packet), "a phase that steps within a packet"]
+        causes += ["other pilots than those sent, or in another order"] * (L > 1)
     # Up to half of the dimensions, a receiver has room to spare. Beyond all, it may decode nothing.
-    if senders > max(min(L, system.antennas) / (1 + proven), 1):
+    if crowded or senders > max(min(L, system.antennas) / (1 + proven), 1):
         counts = f"{L} pilot symbol{'s' * (L > 1)} and {system.antennas} antennas"
-        overload = f"overload, with some {senders:.0f} senders a slot on {counts}"
-        causes.insert(0 if crowded or senders > 2 * L else len(causes), overload)
-    return causes or ["interference, or a phase that changes within a packet. The load is light"]
+        causes.insert(0 if crowded or senders > 2 * L else len(causes), f"overload of {counts}")
+    light = ["too low an SNR", "interference", "a phase that changes within a packet"]
+    return causes or [*light, "poor estimates of the channels"]
 
 
 def _senders(slots: Sequence[Reading]) -> float:
@@ -70,16 +79,18 @@ def _crowded(slots: Sequence[Reading]) -> bool:
     return _senders(slots) >= _CROWDED * min(slots[0].signal.shape)
 
 
-def _format(system: System) -> str:
-    packet = system.packets
-    assert packet is not None
-    names = f"payload_bits ({packet.bits}), modulation ({packet.modulation}), rnti "
-    names += "(n + 1 for device n)" if packet.rnti is None else "(as given)"
+def _format(packet: PacketFormat) -> str:
+    def brief(value: int | tuple[int, ...]) -> str:
+        return str(value) if isinstance(value, int) else f"{value[0]} for device 0"
+
+    rnti = "n + 1 for device n" if packet.rnti is None else brief(packet.rnti)
+    names = f"payload_bits ({packet.bits}), modulation ({packet.modulation}), rnti ({rnti}), "
+    names += f"scrambling_id ({brief(packet.scrambling_id)})"
     if packet.code != "nr":
-        return f"a wrong format: {names}, scrambling_id or code"
+        return f"a wrong format: {names} or code"
     block = packet.transport_block
     rate = f"{block.rate:.3f}, {'scheduled' if packet.code_rate else 'the effective one'}"
-    names += f", scrambling_id, redundancy_version ({packet.redundancy_version})"
+    names += f", redundancy_version ({packet.redundancy_version})"
     return (
         f"a wrong format: {names} or code_rate ({rate}, which picks base graph {block.ldpc.graph})"
     )
@@ -114,23 +125,29 @@ def _gain(spectra: Sequence[Spectrum], usual: float | None, crowded: bool) -> li
 
 def _pilot_power(slots: Sequence[Reading], pilots: Complex[np.ndarray, "L N"]) -> list[str]:
     """The pilots' power over the payload's, in the directions that the payload fills."""
-    sums = np.zeros(2)
-    for signal in (x.signal for x in slots if x.signal.shape[1] > len(pilots) + 1):
+    (L, _), energy, rows = pilots.shape, power(pilots).mean(), []
+    for signal in (x.signal for x in slots if x.signal.shape[1] > L + 1):
         # Half of the payload finds the directions, so the other half is not flattered by them.
-        block, payload = np.split(signal, [len(pilots)], axis=1)
-        found = spectrum(payload[:, ::2])
-        axes = np.linalg.svd(payload[:, ::2], full_matrices=False)[0][:, : len(found.excess)]
-        sums += [
-            np.sum(power(adjoint(axes) @ x).mean(1) - found.noise)
-            for x in (block, payload[:, 1::2])
-        ]
-    ratio = max(sums[0], 1e-3 * sums[1]) / sums[1] / power(pilots).mean() if sums[1] > 0 else 1.0
-    if 1 / _PILOT_GAP < ratio < _PILOT_GAP:
+        found = spectrum(half := signal[:, L::2])
+        axes = np.linalg.svd(half, full_matrices=False)[0][:, : max(len(found.excess), 1)]
+        block, payload = (
+            power(adjoint(axes) @ x).mean() for x in (signal[:, :L], signal[:, L + 1 :: 2])
+        )
+        rows.append([block, payload, min(found.noise, payload)])
+    if not rows:
         return []
-    side = "weaker" if ratio < 1 else "stronger"
+    block, payload, noise = np.transpose(rows)
+    # In a crowd, most of what is read as noise is signal, so the block may lie anywhere between.
+    expected = np.array([energy * payload, noise + energy * (payload - noise)])
+    gap = np.median(block / (block.clip(expected.min(axis=0), expected.max(axis=0)) + 1e-300))
+    if 1 / _PILOT_GAP < gap < _PILOT_GAP:
+        return []
+    ratio = np.sum(block - noise) / max(energy * np.sum(payload - noise), 1e-300)
+    side = "weaker" if gap < 1 else "stronger"
+    size = f"about {_decibels(max(ratio, 1 / ratio))} " if ratio > 0 else ""
     return [
-        f"rescaled pilots: beside the payload, they arrive {_decibels(max(ratio, 1 / ratio))} "
-        f"{side} than `pilots` says. A payload's symbol has the mean energy 1"
+        f"rescaled pilots: beside the payload, they arrive {size}{side} than "
+        "`pilots` says. A payload's symbol has the mean energy 1"
     ]
 
 
@@ -147,7 +164,7 @@ def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
         "random": np.exp(2j * np.pi * np.random.default_rng(0).random(pilots.shape)),
     }
     units = np.stack([x / np.linalg.norm(x, axis=0) for x in books.values()])
-    outside, ranks = np.zeros(len(books)), []
+    outside, by_noise, ranks = np.zeros(len(books)), 0.0, []
     for reading, found in zip(slots, spectra, strict=True):
         if 0 < (rank := len(found.excess)) < L:
             axes = np.linalg.svd(reading.signal, full_matrices=False)[0][:, :rank]
@@ -155,13 +172,13 @@ def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
             # Weak senders blur the span, so only the better half of the fits count.
             leaks = np.sort(power(rest.conj() @ units).sum(axis=1))
             outside += leaks[:, : -(-rank // 2)].mean(axis=1)
+            by_noise += (1 - rank / L) * found.noise / (found.excess.min() * power(pilots).mean())
             ranks.append(rank)
     if len(ranks) < 3 or outside[0] < _FITS * outside[-1]:
         return []
     if outside.min() < _FITS * outside[[0, -1]].min():
         return [f"wrong pilots: those that arrive are `pilots`, {list(books)[outside.argmin()]}"]
-    weakest = np.median([x.excess.min() / x.noise for x in spectra if len(x.excess)])
-    clear = np.median(ranks) <= min(L, system.width) / 2 and weakest > _CLEAR
+    clear = np.median(ranks) <= min(L, system.width) / 2 and outside[0] > _CLEAR * by_noise
     return ["wrong pilots: those that arrive are not among `pilots`"] * bool(clear)
 
 

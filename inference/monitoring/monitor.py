@@ -44,6 +44,7 @@ class Monitor:
         # The slots in which each device was believed or decoded, and in which it was decoded.
         self._heard, self._decoded = np.zeros((2, system.devices), int)
         self._runs = self._slots = self._missing = 0
+        self._fed = False
         self._latest, self._said = deque[Reading](maxlen=WINDOW), set()
 
     @staticmethod
@@ -65,6 +66,7 @@ class Monitor:
         if self._decodes and not {"decoded", "decoded_bits"} <= outputs.keys():
             return
         outputs = {name: x for name, x in outputs.items() if name not in self._unread}
+        self._fed = True
         for reading in readings(self._system, self._front, inputs, outputs, first):
             decoded, rank = int(reading.decoded.sum()), len(reading.left.excess)
             failing = self._decodes and reading.missing > decoded
@@ -92,6 +94,7 @@ class Monitor:
             Monitor._little_decodes: self._failing.shows and (settled or hopeless),
             Monitor._too_many_believed: self._phantoms.shows and settled,
             Monitor._devices_never_decode: self._never_decoded().size > 0,
+            Monitor._no_payload: self._decodes and self._fed and not (so_far or self._slots),
             Monitor._other_pilots: not self._decodes and (not so_far or self._slots == WINDOW),
         }
         for symptom in (x for x, shows in due.items() if shows and x not in self._said):
@@ -143,6 +146,9 @@ class Monitor:
         what += f" (counting from 0) seemed to send {self._heard[devices].sum()} times"
         usual = ["another rnti or scrambling_id than given", "too weak a signal", "another cell"]
         return f"{what}, and never decoded", shown_causes(self._system, self._latest, None) or usual
+
+    def _no_payload(self) -> Finding:
+        return "no slot has both its pilots and a payload", ["NaN in place of the samples"]
 
     def _other_pilots(self) -> Finding:
         return "the blocks do not fit the pilots", wrong_pilots(self._system, self._latest)

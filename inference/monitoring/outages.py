@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections import deque
 from typing import NamedTuple
 
@@ -77,7 +78,10 @@ class Symptom:
     def where(self, many_runs: bool) -> str:
         spans = [(x.run, f"{x.first} to {x.last}") for x in self.outages]
         spans = spans or [(run, f"{x.slot}") for run, x in self._latest][:_NAMED]
-        named = ", ".join(slots + f" of run {run}" * many_runs for run, slots in spans)
+        by_run = itertools.groupby(sorted(spans, key=lambda x: x[0]), key=lambda x: x[0])
+        named = "; ".join(
+            ", ".join(x for _, x in slots) + f" of run {run}" * many_runs for run, slots in by_run
+        )
         return f"in {self.bad} of {self.slots} slots (such as {named})"
 
     def samples(self) -> tuple[list[Reading], float | None]:

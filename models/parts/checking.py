@@ -103,7 +103,7 @@ def packets_of(kept: Mapping[str, Any]) -> PacketFormat | None:
     described = ("modulation", "code", *GRANT_FIELDS)
     if not bits and (unread or not all(is_off(x, kept[x]) for x in described)):
         raise InputError(
-            "There is a payload but no payload_bits. Give the bits in a packet, before the CRC."
+            "A payload is described, but no payload_bits. Give a packet's bits, before the CRC."
         )
     if bits and not symbols:
         raise InputError("payload_bits needs payload_symbols: the symbols that carry a packet.")

@@ -289,6 +289,9 @@ PAYLOAD_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name =
 GRANT_FIELDS = tuple(name for name in PAYLOAD_FIELDS if FIELDS[name].off is None)
 # The fields that a `System` keeps as arrays of numbers. Its other whole numbers are counts.
 ARRAY_FIELDS = tuple(x.name for x in FIELDS.values() if x.kind is float or x.forms == PER_DEVICE)
+# These name a device. In a command that compares values, a list of them would be misread.
+IDENTITIES = tuple(name for name in ARRAY_FIELDS if FIELDS[name].kind is int)
+ONE_IDENTITY = "Here {} takes one value for all devices. For one each, give a system with --model."
 
 
 def names_of(*kinds: type) -> tuple[str, ...]:

@@ -110,7 +110,7 @@ def independent_events(
 def few_events(what: str, events: str) -> str:
     """The warning that the intervals of `what` rest on so many `events`."""
     return (
-        f"The intervals of {what} rest on too few runs: about {events} independent events, where "
-        f"{ENOUGH_EVENTS} are needed. Errors come in bursts, and one that was not seen would make "
-        "the rate higher. Give more runs or slots."
+        f"The intervals of {what} rest on too few runs: they need {ENOUGH_EVENTS} independent "
+        f"errors, and have about {events}. Errors come in bursts, and one that was not seen would "
+        "make the rate higher. Give more runs or slots."
     )

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from packet_cells import DEVICES, cell, drawn
+
+from pilottrack import models
 
 INPUTS = Path(__file__).parents[1] / "models/fixtures/inputs"
 
@@ -68,3 +71,15 @@ def test_a_symbol_that_one_antenna_lacks_is_erased(command):
     np.savez("gaps.npz", **arrays)
     finished = command("track gaps.npz --json")
     assert finished.json()["packet_error"] == 0 and "16 of its 1920 symbols" in finished.err
+
+
+def test_a_cut_of_the_devices_keeps_their_default_rntis(command):
+    models.save(drawn(cell(activity=0.1 * (np.arange(DEVICES) >= 20), noise=0.05), 8), "all.nc")
+    assert command("convert all.nc --devices 21:end -o cut.nc").status == 0
+    assert command("track cut.nc --json").json()["packet_error"] == 0
+
+
+@pytest.mark.parametrize("line", ["sweep --rnti 5,6", "sweep --rnti 0x1:0x4", "poa --rnti 5,6"])
+def test_a_list_of_rntis_is_not_taken_for_values_to_compare(command, line):
+    finished = command(f"{line} --devices 2 --payload-bits 24 --payload-symbols 40")
+    assert finished.status == 2 and "takes one value for all" in " ".join(finished.err.split())

@@ -1,15 +1,17 @@
 """A failing receiver says so, with the slots or devices and the cause. A sound one says nothing."""
 
 import copy
+import re
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
-from packet_cells import DEVICES, cell, drawn, lost, normal
+from packet_cells import DEVICES, PACKETS, cell, drawn, lost, normal
 
 from pilottrack import inference, models, validation
 from pilottrack.inference.monitoring.residual import spectrum
+from pilottrack.validation.reports.comparison import reading_notes
 
 PILOTS = np.exp(2j * np.pi * np.random.default_rng(1).random((8, DEVICES)))
 SYSTEM = cell(2, noise=0.1, pilots=PILOTS)
@@ -83,6 +85,33 @@ def test_overload_is_not_called_a_wrong_format():
     assert "Likely cause: overload" in text and FORMAT not in text
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_crowd_on_few_antennas_is_not_blamed_on_the_pilots(seed):
+    crowd = models.paper_system(
+        DEVICES, 4, rho=0.99, activity=0.6, noise=0.1, pilots=PILOTS, **PACKETS
+    )
+    text = said(inference.track, drawn(crowd, 14, seed), adapt=bool(seed % 2), passes=2)[0]
+    assert re.search("Likely causes?: overload", text) and "arrive" not in text
+
+
+@pytest.mark.parametrize(
+    ("payload", "cause"),
+    [
+        (0 * BARE.payload, "a payload of zeros"),
+        (np.nan * BARE.payload, "NaN in place"),
+        (BARE.payload.where(np.arange(40) >= 24), "erasures, of 24 symbols"),
+    ],
+)
+def test_a_payload_that_is_not_there_is_named(payload, cause):
+    assert cause in " ".join(said(inference.track, BARE.assign(payload=payload), system=SYSTEM))
+
+
+def test_a_comparison_names_the_entrant_and_keeps_its_warning():
+    with pytest.warns(UserWarning, match="Mine: auto is failing"):
+        result = validation.compare(DATA.assign(scrambling_id=7), {"Mine": "auto"})
+    assert any("Mine: auto is failing" in note for note in reading_notes(result))
+
+
 @pytest.mark.parametrize(("noise", "cause"), [(2.5, "too low an SNR"), (40, "too weak a signal")])
 def test_too_little_power_is_called_so(noise, cause):
     system = SYSTEM.replace(activity=0.05, noise=noise, payload_bits=56)
@@ -150,6 +179,11 @@ def test_a_receiver_of_ones_own_is_watched_unless_the_check_is_off():
     assert len(said(inference.track, DATA, deaf)) == len(said(online, DATA, deaf)) == 1
     assert not said(inference.track, DATA, deaf, check_fit=False)
     assert not said(online, DATA, deaf, check_fit=False)
+
+
+@pytest.mark.slow
+def test_validate_passes_the_warning_on():
+    assert FORMAT in said(validation.validate, DATA.assign(scrambling_id=7), "auto", nuts=False)[0]
 
 
 @pytest.mark.slow

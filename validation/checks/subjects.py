@@ -15,7 +15,7 @@ from ...inference import TRACKERS, track
 from ...inference.abilities import ignored_parts
 from ...inference.running.jobs import prepare
 from ...inference.wrappers.kinds import KIND_OPTIONS, Kind
-from ...models import InputError, System, paper_system, simulate, with_system
+from ...models import InputError, System, paper_system, simulate, system_of, with_system
 from ...models.acquisition import link_system
 from ...models.coding.packets import MOST_ENUMERATED
 from ...models.dataset import axes_of, first, pilots_name
@@ -82,7 +82,10 @@ class Subject:
         estimates = self.source
         if not isinstance(estimates, xr.Dataset):
             # One warning of a misfit is enough, and only an exact tracker's can be believed.
-            options: Any = {"check_fit": self.is_ours("jc-kf" if "q" in data else "optimal")}
+            exact = self.is_ours("jc-kf" if "q" in data else "optimal")
+            # A receiver that fails is honest enough about it to pass, so it must warn.
+            decodes = "payload" in data and system_of(data).code != "tiny"
+            options: Any = {"check_fit": exact or decodes}
             estimates = track(data, self.source, progress=progress, **{**options, **self.options})
         return arrays_of(estimates, *OUTPUTS, "q_score")
 

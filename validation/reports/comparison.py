@@ -82,7 +82,8 @@ def reading_notes(result: xr.Dataset) -> list[str]:
             "With under five runs, the intervals take stretches of slots as independent. They are "
             "too narrow if errors last as long as a stretch."
         )
-    notes += filter(None, [too_few_events(result)])
+    warned = result["warning"].values.tolist() if "warning" in result else []
+    notes += filter(None, [*warned, too_few_events(result)])
     if "error_db" not in result:
         notes.append("The data have no true channels h, so there are no errors and no rates.")
     elif "rate" not in result:

@@ -71,7 +71,7 @@ def compare(
         less the baseline's, with a paired 95% interval from `X_difference_low` to
         `X_difference_high`. With fewer than five runs, stretches of slots stand in for runs.
         `kind` and `told_q` say what each entrant had seen. `method` and `h_mean_is` are as in
-        `track`. Packets add what `packet_errors` gives.
+        `track`. Packets add what `packet_errors` gives. `warning` is what a tracker warned of.
     """
     if not isinstance(data, xr.Dataset) or "slot" not in data.dims:
         raise InputError("data must be a data set with slots. Make one with models.make_dataset.")
@@ -96,13 +96,16 @@ def compare(
     data, terms, rows = data.compute(), {}, []
     for label in labels:
         if label in entries:
-            said, seconds = _timed(data, entries[label][0], shared | entries[label][1])
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                said, seconds = _timed(data, entries[label][0], shared | entries[label][1])
+            warned = _passed_on(caught, label, said.attrs["tracker"])
         else:
-            said, seconds = estimates[label], np.nan
+            said, seconds, warned = estimates[label], np.nan, ""
         terms[label] = _terms(data, said, beam, receiver_noise)
         kind, told = provenance(said)
         row = {"seconds": seconds, "told_q": int(told), "kind": kind_in_words(kind)}
-        row |= described(said.attrs)
+        row |= described(said.attrs) | {"warning": warned}
         with warnings.catch_warnings(action="ignore", category=FewEventsWarning):
             counted = _detection(data, said, skip).merge(_packets(data, said, skip))
         rows.append(xr.Dataset(row | _by_slot(terms[label])).merge(counted))
@@ -131,6 +134,14 @@ def _timed(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> tuple[xr.
         with warnings.catch_warnings(action="ignore"):
             said = track(data, tracker, **options)
     return said, (time.perf_counter() - start) / data.sizes.get("run", 1)
+
+
+def _passed_on(caught: list[warnings.WarningMessage], label: str, name: str) -> str:
+    """Warn again under the entrant's label, and give what a report should repeat."""
+    texts = [(f"{label}: " * (label != name) + str(x.message), x.category) for x in caught]
+    for text, category in dict.fromkeys(texts):
+        warnings.warn(text, category, stacklevel=3)
+    return " ".join(text for text, category in dict.fromkeys(texts) if category is UserWarning)
 
 
 def _terms(data: xr.Dataset, said: xr.Dataset, beam: str, noise: float) -> dict[str, Terms]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ...models import Code, InputError, Scenario, System, cell_system
-from ...models.parts.fields import FIELDS, names_of
+from ...models.parts.fields import FIELDS, IDENTITIES, ONE_IDENTITY, names_of
 from ...models.physical.books import BOOKS
 from ...models.scenarios.reception import told_system
 from ...models.scenarios.scenario import OWN, SETTINGS, checked, scenario_of
@@ -73,6 +73,7 @@ _SYNONYMS = {
         "beam": "beams",
         "poa": "price",
         "snr": "snr_db",
+        "n_id": "scrambling_id",
     },
 }
 # Each pair sets one thing in two ways.
@@ -267,6 +268,15 @@ def _values(axis: str, given: Any) -> list[Any]:
         return _chosen(axis, given, FIELDS[axis].choices)
     if axis in SETTINGS and SETTINGS[axis].kind is str:
         return list(dict.fromkeys(checked(axis, word) for word in listed(axis, given)))
+    if axis in IDENTITIES:
+        first, *others = listed(axis, given)
+        if others or ":" in str(first):
+            raise InputError(ONE_IDENTITY.format(axis))
+        return [
+            _number(
+                axis, int(first, 16) if re.fullmatch(r"0[xX][\da-fA-F]+", str(first)) else first
+            )
+        ]
     if axis == "pilot_book":
         return _chosen("pilot book", given, BOOKS)
     return sorted({_number(axis, x) for value in listed(axis, given) for x in expanded(value)})
