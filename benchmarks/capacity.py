@@ -28,7 +28,7 @@ RIVALS: dict[str, tuple[str, dict[str, Any], range]] = {
 # The pilots' lengths that a rival may choose from.
 SPLITS = 12, 24, 32, 40
 # Independent antennas tell more senders apart, so longer ones still pay there.
-LONG_SPLITS = 48, 56
+LONG_SPLITS = 48, 56, 64
 # For each case: senders, the pace of its two halves, and the largest turn over a packet.
 UMI = {
     "0.2 to 1.5 m/s": (16, 1 / 8, 1 / 8, 0.0),

@@ -3,7 +3,7 @@
 python benchmarks/intervals.py [--pool 2000]
 
 Each cell is decoded for a pool of runs, whose rates count as the truth. A trial draws its runs from
-the pool, and scores the later half of each, as a study does. It takes about half an hour.
+the pool, and scores the later half of each, as a study does. It takes about 40 minutes.
 """
 
 from __future__ import annotations

@@ -3,8 +3,8 @@
     python benchmarks/mutations.py [--count 40] [--seed 0] [--only NUMBER ...]
 
 Each fault is one changed operator, or a dropped conjugate, transpose, root or logarithm, in a copy
-of the source. The tests that cover its file then run until one fails. A fault that none catches is
-printed as SURVIVED: it needs a test, unless it changes no result.
+of the source. The quick tests that cover its file then run until one fails. A fault that none
+catches is printed as SURVIVED: it needs a test, unless it changes no result or a slow test has it.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
+_KERNELS = "inference/test_kernels.py"
 _MODEL = ["models/test_parts.py", "models/test_simulation.py", "validation/test_witness.py"]
 _CORE = ["inference/test_parts.py", "inference/test_precision.py", "inference/test_wideband.py"]
 _SEARCH = ["inference/test_search.py", "test_conformance.py"]
@@ -36,7 +37,8 @@ TESTS = {
     **{f"inference/engine/{x}.py": _CORE for x in ("mixture", "histories", "estimates")},
     "inference/beliefs/modes.py": [*_CORE, *_SEARCH],
     **{f"inference/{x}/phases.py": _SEARCH for x in ("beliefs", "proposals")},
-    **{f"inference/trackers/{x}.py": _SEARCH for x in ("search", "recovery")},
+    "inference/trackers/search.py": [*_SEARCH, "inference/test_fit_modes.py"],
+    "inference/trackers/recovery.py": _SEARCH,
     "inference/reductions/survivors.py": [*_VECTORS, *_SEARCH],
     "inference/wrappers/kinds.py": [_CORE[0], "inference/test_kinds.py"],
     **{f"validation/references/{x}.py": _REFERENCES for x in ("joint", "conditioning")},
@@ -88,7 +90,7 @@ def is_caught(fault: Fault, folder: Path) -> bool:
     command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-p", "no:cacheprovider"]
     try:
         done = subprocess.run(
-            [*command, *(f"tests/{x}" for x in TESTS[fault.file])],
+            [*command, *(f"tests/{x}" for x in (_KERNELS, *TESTS[fault.file]))],
             cwd=ROOT,
             env=os.environ | {"PYTHONPATH": str(folder), "PYTHONDONTWRITEBYTECODE": "1"},
             capture_output=True,
