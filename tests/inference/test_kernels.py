@@ -131,7 +131,8 @@ def test_one_site_of_many_devices_weighs_each_ones_history():
     system = under_the_law(MOST_SITES + 1)
     site = handlers.trace(handlers.seed(models.pilot_model, 0)).get_trace(system, 5)["q"]
     chances = [chance_of(history) for history in np.asarray(site["value"]).T]
-    assert site["fn"].log_prob(site["value"]).sum() == pytest.approx(np.log(chances).sum())
+    twice = site["fn"].log_prob(np.stack([site["value"]] * 2))
+    np.testing.assert_allclose(twice.sum(axis=-1), [np.log(chances).sum()] * 2)
 
 
 def test_hindsight_fills_a_gap_in_the_activity_by_bayes_rule():
