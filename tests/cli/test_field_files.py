@@ -147,8 +147,8 @@ def test_a_bare_table_is_pilots_and_bare_channels_are_not(command):
 @pytest.mark.slow
 def test_the_documented_commands_go_from_sionna_to_tracks(command):
     shutil.copytree(ROOT / "examples", "examples")
-    page = (ROOT / "docs/files.md").read_text(encoding="utf-8").replace("\\\n", "")
-    lines = re.findall(r"^pilottrack (.*)$", page.partition("```console")[2], re.MULTILINE)
+    page = (ROOT / "README.md").read_text(encoding="utf-8").replace("\\\n", "")
+    lines = re.findall(r"^pilottrack (.*)$", page.partition("```sh")[2], re.MULTILINE)
     assert len(lines) == 3
     for line in lines:
         finished = command(line)
