@@ -34,6 +34,7 @@ from .interface import Tracker
 from .receiver.feeding import fed
 from .receiver.tracker import decoding_passes, receiver
 from .registry import (
+    BLOCKS,
     BUILDERS,
     TRACKERS,
     Auto,
@@ -41,6 +42,7 @@ from .registry import (
     check_options,
     tracker_name,
     tracker_options,
+    users_block,
     users_tracker,
     with_options,
 )
@@ -82,11 +84,13 @@ class Algorithm(NamedTuple):
     by_group: bool = False
     decoding: bool = False
     up_to_phase: bool = False
+    own_blocks: tuple[str, ...] = ()
 
     @property
     def attrs(self) -> dict[str, str]:
         traits = ("adapting", "no_memory", "genie", "by_group", "decoding")
         method = ", ".join([self.name, *(x.replace("_", " ") for x in traits if getattr(self, x))])
+        method += "".join(f", own {block}" for block in self.own_blocks)
         meaning = {"h_mean_is": LIKELIEST_PHASE if self.up_to_phase else MEAN}
         return {"method": method, **(meaning if self.ours else {})}
 
@@ -218,6 +222,8 @@ def _receives(system: System, options: dict[str, Any], passes: int) -> bool:
     receives = bool(passes or asked.genie or not asked.memory or (asked.adapt and whole))
     if asked.array is not None and not (receives and asked.adapt):
         raise InputError("array is for --adapt (adapt=True), in a cell or with a payload.")
+    if not receives and (own := [x for x in BLOCKS if getattr(asked, x) is not None]):
+        raise InputError(f"{own[0]} is a block of the packet receiver. Give data with a payload.")
     return receives
 
 
@@ -226,7 +232,11 @@ def _receiver(system: System, asked: Auto, passes: int) -> tuple[Tracker, Algori
         raise InputError("The receiver takes no effort, search or up_to_phase. It takes passes.")
     own = {x: getattr(asked, x) for x in ("memory", "adapt", "array", "genie", "coordinated")}
     traits = {"adapting": asked.adapt, "no_memory": not asked.memory, "genie": asked.genie}
-    return receiver(system, passes=passes, **own), Algorithm("receiver", **traits)
+    blocks = {x: users_block(x, getattr(asked, x)) for x in BLOCKS if getattr(asked, x) is not None}
+    if needless := [x for x in blocks if x in BLOCKS[3:] and not passes]:
+        raise InputError(f"The {needless[0]} is for a payload, and none is decoded. Leave it out.")
+    built = receiver(system, passes=passes, own=blocks, **own)
+    return built, Algorithm("receiver", own_blocks=tuple(blocks), **traits)
 
 
 def _ours(

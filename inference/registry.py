@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..models.support.errors import InputError, suggestion
+from ..models.support.users_code import users_object
 from ..models.system import System
 from .interface import Estimate, Observation, Tracker, as_estimate
 from .trackers import (
@@ -52,6 +53,8 @@ class Auto(NamedTuple):
         array: for `adapt` in a cell, the sides of the panel, as in "8x4". The default is a line,
             or with a payload that of the data's scenario.
         genie: the packet receiver reads the true channels and who sent.
+        front_end, prior, detector, equalizer, decoder, canceller: your own function for that
+            block of the packet receiver, or its FILE.py:NAME. See docs/blocks.md.
     """
 
     effort: float = 1.0
@@ -63,8 +66,15 @@ class Auto(NamedTuple):
     memory: bool = True
     array: Any = None
     genie: bool = False
+    front_end: Any = None
+    prior: Any = None
+    detector: Any = None
+    equalizer: Any = None
+    decoder: Any = None
+    canceller: Any = None
 
 
+BLOCKS = Auto._fields[Auto._fields.index("front_end") :]
 BUILDERS: dict[str, Callable[..., Any]] = {
     "jc-kf": coordinated.jc_kf,
     "ci-kf": coordinated.ci_kf,
@@ -114,8 +124,8 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
     for option, value in options.items():
         if option not in known and option not in _OF_EVERY_TRACKER:
             raise _unknown_option(name, option, known)
-        if option == "array":
-            continue  # It is text or a pair, and is checked against the antennas.
+        if option == "array" or option in BLOCKS:
+            continue  # These may be text, and are checked where they are read.
         parameter = inspect.signature(BUILDERS[name]).parameters.get(option)
         default = _OF_EVERY_TRACKER[option] if parameter is None else parameter.default
         switch = isinstance(default, bool)
@@ -205,6 +215,18 @@ def _check_users_options(build: Callable[..., Any], options: Mapping[str, Any]) 
     if all(x.kind is not x.VAR_KEYWORD for x in parameters.values()):
         for option in (x for x in options if x not in parameters):
             raise _unknown_option(tracker_name(build), option, [*parameters][1:])
+
+
+def users_block(block: str, given: Any) -> Callable[..., Any]:
+    """A function for a block of the receiver, given as itself or by its name."""
+    if isinstance(given, str):
+        source, _, name = given.rpartition(":")
+        given = users_object(source, name) if source and name else given
+    if not callable(given):
+        raise InputError(
+            f"{block} must be a function of the slot, or its file.py:name, not {given!r}."
+        )
+    return given
 
 
 def users_tracker(tracker: Any, system: System, options: dict[str, Any]) -> Tracker:

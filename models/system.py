@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from .blocks import BlockModel, to_blocks
@@ -99,6 +99,14 @@ class System:
         redundancy_version: 0, the default, to 3. Of these four, None takes what the data state.
         frequency_offset: in radians a slot, as a scalar or (K). Symbol j of slot t turns by it
             times t + j / (L + D). h is the channel at symbol 0.
+        pilot_mask, data_mask: lay a cell's slot on a resource grid, each as (ofdm_symbol,
+            subcarrier) of 0 and 1. The L pilots and the D symbols of payload fill their elements
+            row by row. By default, data fill all that the pilots leave. h is the channel at symbol
+            0 of the middle subcarrier, and a frequency offset turns OFDM symbol s of S by s / S.
+        subcarrier_spacing: of that grid, in Hz.
+        delay_spread: in seconds, of an exponential profile of delays.
+        doppler: the largest Doppler shift within a slot, in radians a slot, of Jakes's spectrum.
+        timing_offset: a delay in seconds, as a scalar or (K).
     """
 
     devices: int
@@ -133,6 +141,12 @@ class System:
     scrambling_id: Int[np.ndarray, "..."] | None
     code_rate: Float[np.ndarray, ""] | None
     redundancy_version: int | None
+    pilot_mask: Bool[np.ndarray, "S F"] | None
+    data_mask: Bool[np.ndarray, "S F"] | None
+    subcarrier_spacing: Float[np.ndarray, ""]
+    delay_spread: Float[np.ndarray, ""]
+    doppler: Float[np.ndarray, ""]
+    timing_offset: Float[np.ndarray, "..."]
 
     def __init__(
         self,
@@ -169,6 +183,12 @@ class System:
         scrambling_id: ArrayLike | None = None,
         code_rate: float | None = None,
         redundancy_version: int | None = None,
+        pilot_mask: ArrayLike | None = None,
+        data_mask: ArrayLike | None = None,
+        subcarrier_spacing: float = 0.0,
+        delay_spread: float = 0.0,
+        doppler: float = 0.0,
+        timing_offset: ArrayLike = 0.0,
     ) -> None:
         given, fields = dict(locals()), self.__dict__
         fields.update(
@@ -181,6 +201,11 @@ class System:
         fields.update(checked_parts(given, self.devices))
         for name in (x for x in SYMBOLS if fields[x] is not None):
             self._check_shape(name)
+        if subcarriers and (self.pilot_mask is not None or self.doppler):
+            raise InputError(
+                "subcarriers repeats a slot across a band, and cannot go with a resource grid or "
+                "doppler. Leave out subcarriers: a grid has its own."
+            )
         fields["_packets"] = packets_of(fields)
         for name in ("process_noise", "initial_covariance", "noise"):
             is_matrix = "antenna2" in self.axes(name)
@@ -210,8 +235,14 @@ class System:
     @property
     def has_complex_parameters(self) -> bool:
         """Whether an imaginary part, a turning phase or a payload rules out real channels."""
-        turns = self.phase_noise.any() or self.frequency_offset.any()
+        turns = self.phase_noise.any() or self.varies_within_a_slot
         return bool(turns or self.payload_bits) or any(np.iscomplexobj(x) for x in self._arrays())
+
+    @property
+    def varies_within_a_slot(self) -> bool:
+        """Whether an offset, a delay spread or motion makes a channel differ between symbols."""
+        offsets = self.frequency_offset.any() or self.timing_offset.any()
+        return bool(offsets or self.doppler or self.delay_spread)
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
@@ -270,10 +301,14 @@ class System:
     def without(self, *parts: str) -> System:
         """A copy with some of its `parts` turned off. Each device keeps its share of the slots."""
         gone = [part for part in self._present() if {part.name, part.form} & set(parts)]
+        if "grid" in parts:
+            gone += [x for x in self._present() if x.name in ("delay_spread", "timing_offset")]
         changes = {field.name: field.off for part in gone for field in part.fields}
         if "battery" in changes:
             changes["activity"] = self.blocks.activity
-        if self.frequency_offset.any() and "frequency_offset" not in changes:
+        if any(
+            getattr(self, x).any() and x not in changes for x in ("frequency_offset", "doppler")
+        ):
             changes.pop("payload_symbols", None)
         elif changes and not self.payload_bits:
             changes["payload_symbols"] = 0

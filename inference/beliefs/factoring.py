@@ -43,6 +43,14 @@ def whitener(S: Inexact[Array, "*batch d d"]) -> tuple[Array, Float[Array, "*bat
     return whiten(S, jnp.broadcast_to(jnp.eye(S.shape[-1], dtype=dtype), S.shape))
 
 
+def positive_inverse(S: Inexact[Array, "*batch d d"]) -> tuple[Array, Float[Array, "*batch"]]:
+    """The inverse and log det of Hermitian positive matrices."""
+    if S.shape[-1] == 1:
+        return (1 / S.real).astype(S.dtype), jnp.log(S.real[..., 0, 0])
+    root, log_det = whitener(S)
+    return root.conj().swapaxes(-1, -2) @ root, log_det
+
+
 def invert(matrices: Inexact[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
     """The inverse and log |det|. Small matrices are eliminated together, with row pivoting."""
     size = matrices.shape[-1]

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Complex
 
 from ...models.coding import PacketFormat
-from ...models.support.arrays import adjoint
+from ...models.support.arrays import adjoint, power
 from ...models.system import System
-from ..receiver.front import DYNAMIC_RANGE, Front, pilots_of
-from ..receiver.slabs import power
+from ..receiver.link import pilots_of
+from ..receiver.noise import DYNAMIC_RANGE
 from .residual import Reading, Spectrum, spectrum
+from .signals import Signals
 
 # Powers that differ by less than 3 dB cost a receiver little, and noise is read to about 6 dB.
 _PILOT_GAP, _NOISE_GAP = 2.0, 4.0
@@ -153,8 +154,9 @@ def _pilot_power(slots: Sequence[Reading], pilots: Complex[np.ndarray, "L N"]) -
 
 def wrong_pilots(system: System, slots: Sequence[Reading]) -> list[str]:
     """With fewer senders than symbols, their pilots lie in the span of the block's rows (MUSIC)."""
-    pilots, spectra = Front(system).turned, [spectrum(x.signal) for x in slots]
-    L = len(pilots)
+    signals, spectra = Signals(system), [spectrum(x.signal) for x in slots]
+    L = len(signals.pilots)
+    pilots = signals.pilots * signals.turns(slice(None))[:, :L].T
     books = {
         "given": pilots,
         "conjugated": pilots.conj(),

@@ -16,10 +16,10 @@ from jaxtyping import Int
 from ...models.support.parallel import single_threaded_blas
 from ...models.system import System
 from ..plan import Plan
-from ..receiver.front import Front
 from .causes import other_causes, shown_causes, wrong_pilots
 from .outages import ACQUIRING, WINDOW, Symptom
 from .residual import Reading, readings
+from .signals import Signals
 
 # The chance of naming a device that is like the others, and the fewest tries to judge one by.
 _BY_CHANCE, _TRIES = 1e-4, 5
@@ -35,7 +35,8 @@ class Monitor:
     """Watches one receiver over any number of runs. `acquired` says that it has an `h0`."""
 
     def __init__(self, name: str, plan: Plan, system: System, acquired: bool) -> None:
-        self._name, self._system, self._front = name, system, Front(system)
+        self._name, self._system = name, system
+        self._signals = Signals(system, plan.algorithm.adapting)
         self._adapting, self._decodes = plan.algorithm.adapting, "payload" in plan.tracker.needs
         # The beliefs of a prediction are of other slots than those received.
         self._unread = {"q_prob"} if plan.kind.ahead else set()
@@ -67,7 +68,7 @@ class Monitor:
             return
         outputs = {name: x for name, x in outputs.items() if name not in self._unread}
         self._fed = True
-        for reading in readings(self._system, self._front, inputs, outputs, first):
+        for reading in readings(self._system, self._signals, inputs, outputs, first):
             decoded, rank = int(reading.decoded.sum()), len(reading.left.excess)
             failing = self._decodes and reading.missing > decoded
             if decoded or failing:

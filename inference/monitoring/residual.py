@@ -14,18 +14,13 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ...models.coding import PacketFormat
-from ...models.support.arrays import adjoint
+from ...models.support.arrays import adjoint, power
 from ...models.system import System
-from ..interface import FullObservation
-from ..receiver.activity import noise_edge
-from ..receiver.evidence import noise_level
-from ..receiver.front import Front, signal_of
-from ..receiver.slabs import power
+from ..receiver.noise import MARGIN, noise_edge, noise_floor
+from .signals import Signals, signal_of
 
 # What the check reads of a receiver.
 OUTPUTS = frozenset({"decoded", "decoded_bits", "q_prob", "h_mean"})
-# The largest eigenvalue of noise passes Marchenko and Pastur's edge by less than this factor.
-_MARGIN = 1.3
 # Under this share of a decoded packet's power, a signal may be what an offset of a radian leaves.
 _LEFTOVER = 0.1
 # The encoder is compiled once, for so many words.
@@ -72,8 +67,8 @@ def spectrum(signal: Complex[np.ndarray, "M T"], taken: int = 0) -> Spectrum:
     levels = np.linalg.eigvalsh(gram)[-short:] / long
     # A signal with no noise still has the rounding of single precision.
     levels = np.maximum(levels, 1e-13 * levels[-1] + np.finfo(float).tiny)
-    noise = noise_level(levels, long)
-    edge = _MARGIN * noise_edge(short, long) * noise
+    noise = float(noise_floor(levels, long)[0])
+    edge = MARGIN * noise_edge(short, long) * noise
     # In units of a channel's energy, whichever side is the longer.
     scale = long / max(symbols - taken, 1)
     return Spectrum(noise, scale * (levels[levels > edge] - noise), scale * (edge - noise), short)
@@ -81,7 +76,7 @@ def spectrum(signal: Complex[np.ndarray, "M T"], taken: int = 0) -> Spectrum:
 
 def readings(
     system: System,
-    front: Front,
+    signals: Signals,
     inputs: Mapping[str, np.ndarray],
     outputs: Mapping[str, np.ndarray],
     first: int,
@@ -89,18 +84,20 @@ def readings(
     """The observed slots of a piece of one run, which starts at row `first`."""
     nobody = np.zeros((len(inputs["y"]), system.devices))
     decoded, believed = (outputs.get(name, nobody) > 0.5 for name in ("decoded", "q_prob"))
-    sent = _sent(system, front, decoded, outputs)
+    sent = _sent(system, signals, decoded, outputs)
     energies = power(outputs["h_mean"]).sum(axis=-1)
     for row, symbols in enumerate(sent):
-        signal, places = signal_of(FullObservation(**{k: x[row] for k, x in inputs.items()}))
-        if signal is None or ("payload" in inputs and len(places) == len(front.pilots)):
+        signal, places = signal_of(inputs, row)
+        if signal is None or ("payload" in inputs and len(places) == len(signals.pilots)):
             continue
         gain = 1.0
         if system.noise.ndim:
-            white = front.whiten(signal, first + row)
-            signal, gain = white.signal.astype(complex), power(white.matrix).sum() / len(signal)
+            whitener = signals.whitener(signal, first + row)
+            signal, gain = whitener @ signal, power(whitener).sum() / len(signal)
         # A constant goes too, since it is no sender.
-        axes = np.linalg.qr(np.vstack([symbols[:, places].conj(), np.ones(len(places))]).T)[0]
+        modes = symbols[:, None, places] * np.asarray(signals.link.shapes)[:, places]
+        rows = np.vstack([*modes.conj(), np.ones(len(places))])
+        axes = np.linalg.qr(rows.T)[0]
         taken = signal @ axes
         left = spectrum(signal - taken @ adjoint(axes), axes.shape[1])
         usual = power(taken[:, :-1]).sum() / len(places) / max(len(symbols), 1)
@@ -117,20 +114,20 @@ def readings(
 
 def _sent(
     system: System,
-    front: Front,
+    signals: Signals,
     decoded: Bool[np.ndarray, "T N"],
     outputs: Mapping[str, np.ndarray],
 ) -> list[Complex[np.ndarray, "k L+D"]]:
     """Each slot's decoded packets as they arrived, pilots first."""
     slots, devices = np.nonzero(decoded)
-    length = len(front.pilots) + system.payload_symbols
+    length = signals.link.places.shape[1]
     symbols = np.zeros((len(slots), length), complex)
-    symbols[:, : len(front.pilots)] = front.pilots.T[devices]
+    symbols[:, : len(signals.pilots)] = signals.pilots.T[devices]
     for start in range(0, len(slots), _WORDS):
         some = np.arange(start, start + _WORDS).clip(max=len(slots) - 1)
         bits = outputs["decoded_bits"][slots[some], devices[some]].astype(np.int8)
-        symbols[some, len(front.pilots) :] = _modulate(front.packet, bits, devices[some])
-    symbols *= front.offsets.turns(devices, np.arange(length) / length)
+        symbols[some, len(signals.pilots) :] = _modulate(system.packets, bits, devices[some])
+    symbols *= signals.turns(devices)
     return np.split(symbols, decoded.sum(axis=1).cumsum()[:-1])
 
 

@@ -83,6 +83,7 @@ class Verdict(NamedTuple):
     the mean `phasor`. `white` is the whitened residual. For a joint slab, `silent` is the pull and
     the precision if the device did not send, and `linear` is the slot under the sites. `square`
     is the pull's outer product, which then needs no pass over the devices that were left out.
+    `noise_ratio` is the noise that the sites leave, over the assumed.
     """
 
     log_odds: Float[Array, " N"]
@@ -94,6 +95,7 @@ class Verdict(NamedTuple):
     silent: tuple[Array, Array] | None = None
     linear: Linear | None = None
     square: Inexact[Array, "G N d d"] | None = None
+    noise_ratio: Float[Array, ""] | None = None
 
 
 def overlap_of(pilots: Inexact[np.ndarray, "L N"] | None) -> float:
@@ -120,6 +122,7 @@ def propagate(
     """Rounds from sites that have the moments of the `prior` chances and the slab.
 
     The slab is `predicted` for the devices that are asked for, so a silent one's is never stored.
+    With R modes to a channel, A has R N columns and the slab R G blocks, and there is no screening.
     """
 
     def on_all() -> Verdict:
@@ -181,6 +184,7 @@ def propagate(
             jax.tree.map(spread, last.silent),
             last.linear and last.linear._replace(matrix=spread(last.linear.matrix, 2)),
             jax.tree.map(spread, last.square),
+            last.noise_ratio,
         )
 
     return jax.lax.cond((left_out < _LEFT_OUT) | (plan.rounds == 0), on_few, on_all)
@@ -236,6 +240,36 @@ def _screen(
     return fit, power, weight * (gain**2).sum(axis=0)
 
 
+def iterate(
+    update: Callable[[Any, Array, Any], tuple[Any, Array, Array, Any]],
+    sites: Any,
+    chance: Float[Array, " N"],
+    kept: Any,
+    *,
+    rounds: Int[Array, ""] | int,
+    damping: float,
+    settled: float,
+) -> tuple[Any, Float[Array, " N"], Any]:
+    """Damped rounds, for sites of any form. Gives the last sites, chances and `kept`.
+
+    `update(sites, chance, kept)` gives the undamped sites and chances, how far anything else has
+    moved, and what to keep for the next round. They end once nothing moves more than `settled`.
+    """
+
+    def one_round(carry: tuple) -> tuple:
+        sites, held, kept, last, step, _, done = carry
+        wanted, chance, moved, kept = update(sites, held, kept)
+        change = chance - held
+        step = jnp.clip(step * jnp.where(change @ last < 0, _SHRINK, _GROW), _LEAST_STEP, 1)
+        later = jax.tree.map(lambda old, new: old + step * (new - old), sites, wanted)
+        moved = jnp.maximum(abs(change).max(), moved)
+        return later, held + step * change, kept, change, step, moved, done + 1
+
+    step, moved = (jnp.array(x, chance.dtype) for x in (damping, jnp.inf))
+    first: Any = sites, chance, kept, 0 * chance, step, moved, 0
+    return jax.lax.while_loop(lambda x: (x[6] < rounds) & (x[5] > settled), one_round, first)[:3]
+
+
 def _settle(
     A: Inexact[Array, "L N"],
     y: Inexact[Array, "G L c"],
@@ -255,17 +289,12 @@ def _settle(
         odds = log_odds(prior) + misfit(cavity.mean, silent) - sent.misfit
         return odds - _echo(held, information, plan.overlap, rest_doubt), sent, cavity, found
 
-    def one_round(carry: tuple) -> tuple:
-        sites, held, last_update, step, last_variance, _, done = carry
+    def update(sites: Sites, held: Array, last_variance: Array) -> tuple:
         odds, sent, cavity, _ = weigh(sites, held)
         chance = jax.nn.sigmoid(odds)
         wanted = quotient(thinned(sent.mean, sent.variance, chance, sent.phasor), cavity, slab)
-        update = chance - held
-        step = jnp.clip(step * jnp.where(update @ last_update < 0, _SHRINK, _GROW), _LEAST_STEP, 1)
         narrowed = abs(jnp.log(cavity.variance / last_variance)).mean(axis=0)
-        change = jnp.maximum(abs(update).max(), narrowed.max())
-        later = jax.tree.map(lambda old, new: old + step * (new - old), sites, wanted)
-        return later, held + step * update, update, step, cavity.variance, change, done + 1
+        return wanted, chance, narrowed.max(), cavity.variance
 
     phasor = jnp.ones_like(start) if slab.coherence is None else slab.coherence
     sites = thinned(slab.mean, average(slab.variances), start, phasor)
@@ -274,9 +303,8 @@ def _settle(
         sites = sites._replace(variance=jnp.maximum(sites.variance - own, 0))
     step = _FIRST_STEP if start is prior else _STEP_AFTER_SCREENING
     blind = jnp.full_like(sites.variance, jnp.inf)
-    first: Any = sites, start, 0 * start, step, blind, jnp.inf, 0
-    sites, held, *_ = jax.lax.while_loop(
-        lambda x: (x[6] < plan.rounds - 1) & (x[5] > _SETTLED), one_round, first
+    sites, held, _ = iterate(
+        update, sites, start, blind, rounds=plan.rounds - 1, damping=step, settled=_SETTLED
     )
     odds, sent, cavity, found = weigh(sites, held)
     silent = misfit(cavity.mean, cavity.if_silent)
@@ -287,7 +315,9 @@ def _settle(
     precision = sent.precision
     precision = precision if slab.axes is None else slab.axes @ (precision * adjoint(slab.axes))
     pull = slab.turned(sent.pull, back=True)
+    left = energy(adjoint(found.whiten) @ found.white).mean(axis=-1).sum()
     verdict = Verdict(odds, pull, precision, log_lik, sent.phasor, found.white)
+    verdict = verdict._replace(noise_ratio=left / energy(found.whiten).sum())
     if slab.joint is None:
         return verdict._replace(square=outer(pull)), found.whiten
 

@@ -99,18 +99,25 @@ def cavities(
     sites: Sites,
     rest: Inexact[Array, "G L L"],
 ) -> tuple[Cavity, Unmixed]:
-    """`rest` is the covariance of the devices that are left out."""
-    book, means = stacked(A), paired(sites.mean.reshape(*sites.mean.shape[:2], -1))
-    residual, variances = y - superposed(book, means, y), sites.variance[..., 0, 0]
-    matrix = A * sites.gain[:, 0, 0]
-    cross = None if slab.joint is None else matrix @ slab.joint
-    found = unmix(
-        book, residual, variances, rest + (0 if cross is None else cross @ matrix.T.conj())
-    )
+    """`rest` is the covariance of the devices that are left out.
+
+    Each mode of a channel is one more sender here, with a column of A of its own.
+    """
+    (blocks, devices), columns = sites.mean.shape[:2], A.shape[1]
+    book, means = stacked(A), paired(sites.mean.reshape(len(y), columns, -1))
+    residual, variances = y - superposed(book, means, y), sites.variance.reshape(len(y), columns)
+    cross = None
+    if slab.joint is not None:
+        matrix = A * sites.gain[:, 0, 0]
+        cross = matrix @ slab.joint
+        rest = rest + cross @ adjoint(matrix)
+    found = unmix(book, residual, variances, rest)
+    found = found._replace(precision=found.precision.reshape(blocks, devices))
     width = 1 / found.precision[..., None, None]
     mean = sites.mean + width * unpaired(found.pull, A).reshape(slab.mean.shape)
     # No cavity is narrower than the noise alone, though rounding may say so.
-    variance, least = width - sites.variance, 1 / energy(A).sum(axis=0)[:, None, None]
+    least = jnp.broadcast_to(1 / energy(A).sum(axis=0), variances.shape).reshape(width.shape)
+    variance = width - sites.variance
     if cross is None:
         return Cavity(slab, mean, jnp.maximum(variance, least)), found
     # With x left free, h learns only from the part of the block that is across its own pilot.
@@ -198,7 +205,7 @@ def phase(coherence: Array, pull: Array) -> tuple[Array, Array, Array]:
     Gives the likeliest exp(i phase), the length of its mean, and the log evidence over that of
     knowing the likeliest phase.
     """
-    squared = jnp.minimum(energy(coherence), 1 - 1e-9)
+    squared = jnp.minimum(energy(coherence), 1 - max(1e-9, jnp.finfo(pull.dtype).eps))
     # Banerjee's approximation to the concentration with this coherence.
     prior = coherence * (2 - squared) / (1 - squared)
     turn, before, after = unit(prior + pull), abs(prior), abs(prior + pull)

@@ -15,10 +15,16 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ...models.coding import Code, PacketFormat
 from ...models.coding.own import CERTAIN
+from ..beliefs.gaussian import energy
+from .slot import Packets, Slot
 from .sum_product import sum_product
 
 # The tiny code has no checks, so a word passes if its message is this probable.
 _TRUSTED = 0.99
+# A word whose channel carries less than this share of its bits is not worth decoding.
+_HOPELESS = 0.5
+# The extrinsic message divides by one less the ratio of two variances, which is held under this.
+_STEEPEST = 0.9
 
 
 class Decoded(NamedTuple):
@@ -28,6 +34,40 @@ class Decoded(NamedTuple):
     passed: Bool[Array, " word"]
     parity: Bool[Array, " word"]
     llr: Float[Array, "word coded_bit"]
+
+
+def decode_packets(slot: Slot) -> Packets:
+    """The decoder as a block: demap and decode each tried word, or else give its soft symbols."""
+    packet, (devices, tried, estimate, variance), old = (
+        slot.link.packet,
+        slot.equalized,
+        slot.packets,
+    )
+    assert packet is not None
+    usable = slot.received.usable[-packet.symbols :]
+    count = jnp.maximum(usable.sum(dtype="float32"), 1)
+
+    def mean_of(values: Array) -> Float[Array, "K 1"]:
+        return (values * usable).sum(axis=1, keepdims=True) / count
+
+    # A word with more energy than it should have, by two standard errors, is noisier than was said.
+    stated = mean_of(variance)
+    excess = mean_of(energy(estimate)) - 1 - 2 * (1 + stated) / count**0.5
+    variance = variance + jnp.maximum(excess - stated, 0)
+    wanted = tried & (mean_of(jnp.log2(1 + 1 / variance))[:, 0] * count > _HOPELESS * packet.bits)
+    llr = demap(packet, estimate, variance) * usable.repeat(packet.order)
+    found = decode(packet, llr, devices, wanted)
+    mean, spread = soft_symbols(packet, found.llr)
+
+    # Expectation propagation's quotient of the posterior and the equaliser's estimate.
+    spread, passed = mean_of(spread), found.passed[:, None]
+    slope = jnp.minimum(spread * mean_of(1 / variance), _STEEPEST)
+    exact = packet.modulate(found.bits, devices).astype(estimate.dtype)
+    symbols = jnp.where(passed, exact, (mean - slope * estimate) / (1 - slope))
+    width = jnp.minimum(spread / (1 - slope), 1) * ~passed
+    rows = jnp.where(tried, devices, len(old.decoded))
+    new = found.passed, found.bits, symbols, width[:, 0]
+    return Packets(*(x.at[rows].set(y, mode="drop") for x, y in zip(old, new, strict=True)))
 
 
 def demap(

@@ -13,25 +13,25 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Complex
+from scipy.special import logit
 
-from ...models.support.arrays import adjoint
-from ...models.support.parallel import single_threaded_blas
 from ...models.system import System
-from ..interface import Estimate, Observation, Tracker, as_estimate, observation_of, traceable
+from ..beliefs.gaussian import energy
+from ..interface import Estimate, Tracker, as_estimate, observation_of, traceable
 from ..wrappers.eager import SLOTS_BETWEEN_RESIZING, call
-from .activity import Candidates, Remainder
-from .front import Front, Whitened, no_packets, signal_of
-from .slabs import diagonal, power, times
-from .turbo import Slot
+from .loop import receive
+from .priors.told import Stated
+from .slot import NEVER, Detection, Slot
+from .tracker import State, told
 
 # A tracker that states no error is taken to be wrong by this share of a channel's power.
 _UNSTATED = 0.1
 
 
-def fed(tracker: Tracker, system: System, passes: int, exact: bool = False) -> Tracker:
-    """`tracker`, with the packets that it leads to. If `exact`, its channels are never revised."""
-    front, step = Front(system), tracker.step
+def fed(tracker: Tracker, system: System, passes: int) -> Tracker:
+    """`tracker`, with the packets that it leads to."""
+    built, step = told(system, Stated(system.blocks), passes, retries=0), tracker.step
 
     def start(h0: Complex[np.ndarray, "N M"]) -> tuple[Any, int]:
         nonlocal step
@@ -45,12 +45,14 @@ def fed(tracker: Tracker, system: System, passes: int, exact: bool = False) -> T
     spare = (lambda state: state) if tracker.jit else copy.deepcopy
 
     def advance(carried: tuple[Any, int], seen: Any) -> tuple[tuple[Any, int], Estimate]:
-        (state, slot), (signal, places) = carried, signal_of(seen)
+        state, slot = carried
         if tracker.make_room and slot % SLOTS_BETWEEN_RESIZING == 0:
             state = tracker.make_room(state, SLOTS_BETWEEN_RESIZING)
         inputs = {name: getattr(seen, name) for name in ("y", *tracker.needs)}
         later, said = step(spare(state), observation_of(copy.deepcopy(inputs)))
-        said, packets = jax.tree.map(np.array, as_estimate(said)), no_packets(system)
+        said = jax.tree.map(np.array, as_estimate(said))
+        decoded = np.zeros(system.devices, bool)
+        bits = np.zeros((system.devices, system.payload_bits), np.int8)
         # The driver reports an estimate that is not of this shape, or not finite.
         usable = np.shape(said.h_mean) == (system.devices, system.width)
         usable = usable and np.isfinite(said.h_mean).all()
@@ -59,80 +61,56 @@ def fed(tracker: Tracker, system: System, passes: int, exact: bool = False) -> T
             again = {name: changes.get(name, x) for name, x in copy.deepcopy(inputs).items()}
             return as_estimate(step(spare(state), observation_of(again))[1])
 
-        if usable and signal is not None and signal.shape[1] > len(front.pilots):
-            feed = _Feed(front, front.whiten(signal, slot), seen, said, ask)
-            packets = feed.packets(places, passes, exact)
-        return (later, slot + 1), said._replace(**packets)
+        if usable:
+            none, feed = State(None, None, np.int32(slot)), _Feed(seen, said, ask)  # pyright: ignore
+            blocks = built.blocks(none, jax.jit)._replace(detector=feed.detect)
+            ended = receive(
+                blocks, built.slot(none, observation_of({"y": seen.y, "payload": seen.payload}))
+            )
+            decoded = np.asarray(ended.packets.decoded)
+            guessed = decoded | np.asarray(ended.detection.log_odds > 0)
+            bits = np.asarray(ended.packets.bits) * guessed[:, None]
+        return (later, slot + 1), said._replace(decoded=decoded, decoded_bits=bits)
 
     needs = (*tracker.needs, "payload")
     return Tracker(start, advance, needs, supports=tracker.supports)
 
 
-def genie(system: System, passes: int) -> Tracker:
-    """Told the channels and who sent."""
-
-    def step(state: None, seen: Any) -> tuple[None, Estimate]:
-        return state, Estimate(seen.h, 0 * seen.q, seen.q)
-
-    return fed(Tracker(lambda _: None, step, ("q", "h")), system, passes, exact=True)
-
-
 class _Feed:
-    """One slot's search, by asking a tracker. Its errors are taken as alike at all antennas."""
+    """One slot's detector, which asks a tracker. Its errors are taken as alike at all antennas."""
 
     def __init__(
-        self,
-        front: Front,
-        white: Whitened,
-        seen: Observation,
-        first: Estimate,
-        ask: Callable[[dict[str, Any]], Estimate],
+        self, seen: Any, first: Estimate, ask: Callable[[dict[str, Any]], Estimate]
     ) -> None:
-        self.front, self.white, self.seen, self.first, self.ask = front, white, seen, first, ask
-        cov = times(
-            times(white.blocks, np.asarray(front.model.channel_covariance)), adjoint(white.blocks)
+        self.seen, self.said, self.ask, self.cancelled = seen, first, ask, 0
+
+    def detect(self, slot: Slot) -> Detection:
+        slot = jax.device_get(slot)
+        link, left, decoded, q = slot.link, slot.left, slot.packets.decoded, self.seen.q
+        if decoded.sum() > self.cancelled:
+            y = slot.received.colour @ left.signal[:, : len(link.pilots)]
+            again = {
+                "y": y.reshape(np.shape(self.seen.y)),
+                "q": None if q is None else q * ~decoded,
+            }
+            self.said, self.cancelled = self.ask(again), decoded.sum()
+        W, said, powers = slot.received.whitener, self.said, slot.prediction.covariance
+        h = np.asarray(said.h_mean) @ W.T
+        chance = said.q_prob if q is None else q
+        chance = np.clip(np.asarray(h.any(axis=1) if chance is None else chance, float), 0, 1)
+        variance = _UNSTATED * powers.sum(axis=1)
+        if said.h_mse is not None:
+            variance = energy(W).sum() / len(W) ** 2 * np.maximum(said.h_mse, 0)
+
+        # The tracker knows h, which tells each mode only in part.
+        shares = link.powers * energy(link.at_reference)
+        channels = h[:, None] * (link.powers * link.at_reference.conj())[:, None]
+        variance = variance[:, None] * link.powers * shares + powers * np.maximum(1 - shares, 0)
+        heard = variance / (variance + left.variance * left.interference.diagonal().real.mean())
+        channels += heard[..., None] * (left.channels - channels)
+        error = (chance * ~decoded) @ (variance * (1 - heard)).sum(axis=1) * np.eye(len(W))
+        return slot.detection._replace(
+            log_odds=logit(chance).clip(-NEVER, NEVER).astype("float32"),
+            channels=channels.astype("complex64"),
+            error=error.astype("complex64"),
         )
-        self.powers = diagonal(cov).mean(axis=(0, 2))
-
-    @single_threaded_blas()
-    def packets(self, places: Int[np.ndarray, " T"], passes: int, exact: bool) -> dict[str, Any]:
-        front, (chance, channels, variance) = self.front, self._read(self.first)
-        assert front.packet is not None
-        prior = (channels, variance) if exact else (0 * channels, self.powers)
-        slot = Slot(front.packet, self.white.signal, places, front.pilots, prior, front.offsets)
-        slot.run(self, passes, patient=True)
-        guessed = slot.decoded | (chance > 0.5)
-        return {"decoded": slot.decoded, "decoded_bits": slot.bits * guessed[:, None]}
-
-    def survey(self, left: Remainder) -> Candidates:
-        said = self.first
-        if left.decoded.any():
-            y = np.linalg.solve(self.white.matrix, left.signal[:, : len(self.front.pilots)])
-            q = None if self.seen.q is None else self.seen.q * ~left.decoded
-            said = self.ask({"y": y.reshape(np.shape(self.seen.y)), "q": q})
-        self.latest = self._read(said)
-        return self.refine(left)
-
-    def refine(self, left: Remainder) -> Candidates:
-        chance, channels, variance = (x.copy() for x in self.latest)
-        if (soft := left.soft) is not None:
-            heard = variance[soft.devices] * soft.weight / diagonal(soft.noise).mean()
-            channels[soft.devices] += (heard / (1 + heard))[:, None] * (
-                soft.estimate - channels[soft.devices]
-            )
-            variance[soft.devices] /= 1 + heard
-        devices = np.flatnonzero(~left.decoded & (chance > 0))
-        error = (chance * variance)[devices].sum() * np.eye(channels.shape[1])
-        return Candidates(devices, chance[devices], channels[devices], error)
-
-    def _read(self, said: Estimate) -> tuple[np.ndarray, Complex[np.ndarray, "N M"], np.ndarray]:
-        """Each device's chance of having sent, and its channel's mean and variance."""
-        matrix, antennas = self.white.matrix, len(self.white.matrix)
-        channels = (np.asarray(said.h_mean) @ matrix.T).astype(np.complex64)
-        chance = said.q_prob if self.seen.q is None else self.seen.q
-        chance = channels.any(axis=1) if chance is None else chance
-        gain = power(matrix).sum() / antennas**2
-        variance = (
-            _UNSTATED * self.powers if said.h_mse is None else gain * np.maximum(said.h_mse, 0)
-        )
-        return np.clip(np.asarray(chance, float), 0, 1), channels, variance

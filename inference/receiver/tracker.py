@@ -2,15 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Complex, Int
 
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.system import System
-from ..interface import Tracker
-from . import feeding
-from .evidence import PASSES
-from .memory.learned import Learner
-from .memory.told import Told
+from ..interface import Estimate, Tracker, bind
+from ..learning.bases import array_shape, beams
+from ..proposals.propagation import Plan, overlap_of
+from .cancellation import cancel
+from .decoding import decode_packets
+from .detection import detect
+from .equalization import equalize
+from .front_end import KnownNoise
+from .link import Link, link_of, pilots_of
+from .loop import Blocks, receive
+from .priors.learned import Learned
+from .priors.systems import nearest_system, start_of
+from .priors.told import Stated, Told
+from .radio import Radio
+from .replacing import Replacements
+from .slot import Slot
+
+PASSES = 60
+# The detector's rounds on diagonal priors, before a pass of the decoder and with no payload.
+_ROUNDS, _ROUNDS_ALONE = 8, 20
+# With no memory, a retry is all that fits each sender's beams, and three gain over one.
+_RETRIES_WITHOUT_MEMORY = 3
+
+
+class Receiver(NamedTuple):
+    """All that stays the same from slot to slot. Receivers differ in the first two."""
+
+    front_end: KnownNoise | Radio
+    prior: Told | Learned | Stated
+    link: Link
+    plan: Plan
+    beams: Complex[Array, "M M"] | None
+
+    def blocks(self, state: State, compiled: Callable[..., Any] = lambda x: x) -> Blocks:
+        """The front end and the prior read this `state`."""
+        return Blocks(
+            partial(compiled(type(self.front_end).receive), self.front_end, state.radio),
+            partial(compiled(type(self.prior).predict), self.prior, state.memory),
+            partial(compiled(detect), self.plan, self.beams),
+            *map(compiled, (equalize, decode_packets, cancel)),
+        )
+
+    def slot(self, state: State, seen: Any) -> Slot:
+        signal = seen.y.reshape(self.link.antennas, -1)
+        signal = signal if self.link.packet is None else jnp.hstack([signal, seen.payload])
+        told = seen.q, getattr(seen, "h", None)
+        return Slot(self.link, signal.astype(complex), state.number, *told)
+
+
+class State(NamedTuple):
+    radio: Any
+    memory: Any
+    number: Int[Array, ""]
+
+
+class Learning(State):
+    def learned_system(self, given: System) -> System:
+        own = bool(self.memory.directions.count.any())
+        return nearest_system(given, self.radio, self.memory, own)
 
 
 def decoding_passes(system: System, passes: int | None) -> int:
@@ -30,6 +92,7 @@ def receiver(
     passes: int | None = None,
     genie: bool = False,
     coordinated: bool = False,
+    own: Mapping[str, Callable[[Slot], Any]] | None = None,
 ) -> Tracker:
     """Find the senders, decode their packets, and let those sharpen the tracks.
 
@@ -40,24 +103,88 @@ def receiver(
         passes: the most passes of the decoder in a slot. 1 cancels nothing.
         genie: read the true channels and who sent.
         coordinated: read who sent.
+        own: the user's blocks, by name.
     """
     passes = decoding_passes(system, passes)
+    if genie and (adapt or not passes):
+        raise InputError("The genie decodes a payload, and learns nothing. Leave out genie.")
     if not (memory or passes or adapt):
         raise InputError("No memory is for a payload, or for adapt. For pilots, use covariance-ml.")
-    if genie:
-        if adapt or not passes:
-            raise InputError("The genie decodes a payload, and learns nothing. Leave out genie.")
-        return feeding.genie(system, passes)
-    blocks, rows, _ = (1, system.width, 1) if adapt else system.blocks.layout
-    symbols = 1 if system.pilots is None else len(system.pilots)
+    if adapt:
+        built = _learning(system, passes, memory, array)
+    elif genie:
+        built = told(system, Stated(system.blocks), passes, retries=0)
+    else:
+        built = told(system, Told(system.blocks, memory), passes, retries=int(memory))
+    needs = ("q",) * (coordinated or genie) + ("h",) * genie + ("payload",) * bool(passes)
+    if not own:
+        return Tracker(bind(init, built), bind(_one_cell_at_a_time, built), needs, jit=True)
+
+    def advance(carried: tuple[State, Slot | None, dict], seen: Any) -> tuple[Any, Estimate]:
+        state, users = carried[0], Replacements(own, *carried[1:])
+        slot = receive(users.into(built.blocks(state, jax.jit)), built.slot(state, seen))
+        state, said = jax.jit(finish)(built, state, slot, seen)
+        return (state, jax.tree.map(np.array, slot), users.memory), said
+
+    return Tracker(lambda h0: (jax.jit(init)(built, h0), None, {}), advance, needs)
+
+
+def told(system: System, prior: Told | Stated, passes: int, retries: int) -> Receiver:
+    link, (blocks, rows, _) = link_of(system, passes, retries=retries), system.blocks.layout
+    _require_room(link, 100 * blocks * (system.lags * rows) ** 2 * isinstance(prior, Told))
+    return Receiver(KnownNoise(system.blocks), prior, link, _plan(system, passes), None)
+
+
+def init(receiver: Receiver, h0: Complex[Array, "N M"]) -> State:
+    front_end, prior, link, *_ = receiver
+    memory, number = prior.init(link, h0), jnp.zeros((), "int32")
+    if isinstance(front_end, Radio) and isinstance(prior, Learned):
+        return Learning(front_end.init(link.antennas, prior.is_warm(h0)), memory, number)
+    return State(None, memory, number)
+
+
+def step(receiver: Receiver, state: State, seen: Any) -> tuple[State, Estimate]:
+    """One slot of one cell. `jax.vmap` gives it a leading axis of independent cells."""
+    slot = receive(receiver.blocks(state), receiver.slot(state, seen))
+    return finish(receiver, state, slot, seen)
+
+
+def finish(receiver: Receiver, state: State, slot: Slot, seen: Any) -> tuple[State, Estimate]:
+    memory, said = receiver.prior.update(state.memory, slot)
+    radio = receiver.front_end.update(state.radio, slot)
+    if said.innovation is not None:
+        said = said._replace(innovation=said.innovation.reshape(seen.y.shape))
+    return type(state)(radio, memory, state.number + 1), said
+
+
+def _one_cell_at_a_time(receiver: Receiver, state: State, seen: Any) -> tuple[State, Estimate]:
+    """On a CPU, cells in step would each take every branch, and as many passes as the slowest."""
+    batched = sequential_vmap(step) if jax.default_backend() == "cpu" else step
+    return batched(receiver, state, seen)
+
+
+def _learning(system: System, passes: int, memory: bool, array: Any) -> Receiver:
+    # Evenly spaced subcarriers of a wideband system are one more side of the array.
+    sides = array_shape(array, system.antennas) + system.channel_shape[1:]
+    link = link_of(system, passes, True, 1 if memory else _RETRIES_WITHOUT_MEMORY)
+    _require_room(link, (300 / link.modes + 40) * system.width**2)
+    radio, start = start_of(system)
+    basis = None if system.subcarriers or system.basis is None else system.basis.astype("c8")
+    prior = Learned(start, basis, sides, memory, band=bool(link.places[1].any()))  # pyright: ignore
+    axes: Any = beams(sides, system.complex_valued).astype("complex64")
+    return Receiver(radio, prior, link, _plan(system, passes), axes)
+
+
+def _plan(system: System, passes: int) -> Plan:
+    return Plan(_ROUNDS if passes else _ROUNDS_ALONE, overlap_of(pilots_of(system)))
+
+
+def _require_room(link: Link, bytes_a_mode: float) -> None:
+    """For each device's covariances, and for each element's channels and equaliser."""
+    K, M, T = link.capacity, link.antennas, link.places.shape[1]
+    elements = T * (link.modes > 1) * (M + K) * M + (K * link.modes + len(link.pilots)) ** 2
     require_memory(
-        100 * blocks * (system.devices * (system.lags * rows) ** 2 + (symbols * rows) ** 2),
-        f"The receiver, with a covariance for each of {system.devices} devices,",
+        link.devices * link.modes * bytes_a_mode + 100 * (elements * np.sign(link.passes)),
+        f"The receiver, with a covariance for each of {link.devices} devices,",
         "Use fewer antennas or subcarriers.",
     )
-    needs = ("q",) * coordinated + ("payload",) * bool(passes)
-    if not adapt:
-        told = Told(system, memory, passes)
-        return Tracker(told.init, told.step, needs)
-    sides = Learner.sides(system, array)
-    return Tracker(lambda h0: Learner(system, h0, sides, memory, passes), Learner.step, needs)

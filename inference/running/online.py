@@ -82,7 +82,7 @@ class OnlineTracker:
     @property
     def system(self) -> System:
         """The system that the estimates rest on: the given one, or with `adapt`, the latest."""
-        learned, given = system_in(self._stepper.state), self._given
+        learned, given = system_in(self._stepper.state, self._system), self._given
         # A cold start's P0 belongs to this run, and not to the system.
         return learned.replace(initial_covariance=given.initial_covariance) if learned else given
 

@@ -20,6 +20,7 @@ from ...models.support.intervals import Interval
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import Measured, ratio_over_runs
 from ..wrappers.adapt import system_in
+from ..wrappers.eager import eager
 from .jobs import Job
 from .misfit import run_checked
 from .outputs import Arrays, frame_of, labelled_output, warn_of_collapse
@@ -71,17 +72,17 @@ def keeping_system(job: Job) -> tuple[Job, Callable[[], System]]:
     """A job that adapts, and a function that gives the system it has come to."""
     if job.runs > 1:
         raise InputError("Each run learns its own system, so only one can be saved. Give --runs 1.")
-    latest = [None]
+    latest, stepped = [None], eager(job.tracker)
 
     def step(state: Any, observation: Any) -> Any:
-        state, said = job.tracker.step(state, observation)
+        state, said = stepped.step(state, observation)
         latest[0] = state
         return state, said
 
     def learned() -> System:
-        return system_in(latest[0]) or job.system
+        return system_in(latest[0], job.system) or job.system
 
-    tracker = dataclasses.replace(job.tracker, step=step)
+    tracker = dataclasses.replace(stepped, step=step)
     return dataclasses.replace(job, plan=job.plan._replace(tracker=tracker)), learned
 
 

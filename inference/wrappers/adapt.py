@@ -73,10 +73,18 @@ def adapting(system: System, model: BlockModel, fixed: Tracker | None, **setting
     return Tracker(adaptation.init, adaptation.step, fixed.needs, smooth=adaptation.smooth)
 
 
-def system_in(state: Any) -> System | None:
-    """The system in use, if `state` is or holds one that has learned a system."""
-    found = jax.tree.leaves(state, is_leaf=lambda x: hasattr(x, "system"))
-    return next((x.system for x in found if hasattr(x, "system")), None)
+def system_in(state: Any, given: System | None = None) -> System | None:
+    """The system in use, if `state` is or holds one that has learned a system.
+
+    A compiled state holds only arrays, and makes its system from the `given` one.
+    """
+
+    def learns(node: Any) -> bool:
+        return hasattr(node, "system") or hasattr(node, "learned_system")
+
+    for node in filter(learns, jax.tree.leaves(state, is_leaf=learns)):
+        return node.system if hasattr(node, "system") else node.learned_system(given)
+    return None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ..support.errors import InputError, require_count
 from ..support.parameters import numbers, pilot_book, require_within
 from . import chains
 from .fields import ARRAY_FIELDS, FIELDS, GRANT_FIELDS, Field
+from .grid import checked_grid
 
 
 def checked_parts(given: Mapping[str, Any], devices: int) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def checked_parts(given: Mapping[str, Any], devices: int) -> dict[str, Any]:
         kept["pilots"], kept["group"] = pilot_book(kept["pilots"], kept["group"], devices)
     elif kept["group"] is not None:
         raise InputError("group says who uses which pilot. Give the pilots too.")
-    return kept
+    return kept | checked_grid(kept)
 
 
 def is_off(name: str, value: Any) -> bool:
@@ -98,8 +99,8 @@ def _activity(kept: Mapping[str, Any], activity: Any, devices: int) -> dict[str,
 def packets_of(kept: Mapping[str, Any]) -> PacketFormat | None:
     """The format of the payload, if there is one."""
     bits, symbols = kept["payload_bits"], kept["payload_symbols"]
-    # Symbols that are not read still set how far an offset turns each symbol of the pilot.
-    unread = symbols and not kept["frequency_offset"].any()
+    # Symbols that are not read still set how far a channel moves between those of the pilot.
+    unread = symbols and not (kept["frequency_offset"].any() or kept["doppler"])
     described = ("modulation", "code", *GRANT_FIELDS)
     if not bits and (unread or not all(is_off(x, kept[x]) for x in described)):
         raise InputError(

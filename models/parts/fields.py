@@ -92,6 +92,10 @@ def _overlapping(devices: int) -> dict[str, Any]:
     return {"pilots": [[math.cos(x) for x in angles], [math.sin(x) for x in angles]]}
 
 
+def _tiny_grid(devices: int) -> dict[str, Any]:
+    return _overlapping(devices) | {"pilot_mask": [[1, 0], [0, 1]], "subcarrier_spacing": 3e4}
+
+
 PARTS = (
     Part(
         "persistence",
@@ -281,6 +285,66 @@ PARTS = (
         ),
         lambda devices: {"frequency_offset": [0.5 - 0.4 * k for k in range(devices)]},
         version=3,
+    ),
+    Part(
+        "grid",
+        (
+            _table("pilot_mask", "ofdm_symbol", "grid_subcarrier"),
+            _table("data_mask", "ofdm_symbol", "grid_subcarrier"),
+            Field(
+                "subcarrier_spacing",
+                float,
+                0.0,
+                "Of a resource grid, in Hz.",
+                "subcarrier spacing, Hz",
+            ),
+        ),
+        _tiny_grid,
+        version=4,
+    ),
+    Part(
+        "delay_spread",
+        (
+            Field(
+                "delay_spread",
+                float,
+                0.0,
+                "On a resource grid, the channels' RMS delay spread, in seconds.",
+                "delay spread, s",
+            ),
+        ),
+        lambda devices: _tiny_grid(devices) | {"delay_spread": 4e-6},
+        version=4,
+    ),
+    Part(
+        "doppler",
+        (
+            Field(
+                "doppler",
+                float,
+                0.0,
+                "Motion within a slot: the largest Doppler shift, in radians a slot.",
+                "Doppler shift within a slot, radians a slot",
+            ),
+        ),
+        lambda devices: _overlapping(devices) | {"doppler": 2.0},
+        version=4,
+    ),
+    Part(
+        "timing_offset",
+        (
+            Field(
+                "timing_offset",
+                float,
+                0.0,
+                "On a resource grid, a device's known delay, in seconds.",
+                "timing offset, s",
+                PER_DEVICE,
+                (-math.inf, math.inf),
+            ),
+        ),
+        lambda devices: _tiny_grid(devices) | {"timing_offset": [2e-6 * k for k in range(devices)]},
+        version=4,
     ),
 )
 FIELDS = {field.name: field for part in PARTS for field in part.fields}

@@ -16,6 +16,11 @@ def adjoint(matrices: Matrices) -> Matrices:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def power(values: Any) -> Any:
+    """The squared magnitude of each value."""
+    return values.real**2 + values.imag**2
+
+
 def product(left: Any, right: Any) -> Any:
     """(..., a, b) times (..., b, c). With b = 1 it broadcasts, which XLA fuses."""
     return left * right if left.shape[-1] == 1 else left @ right

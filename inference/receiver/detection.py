@@ -1,0 +1,245 @@
+"""The detector: who sent, and through what channel, by expectation propagation on the pilots.
+
+Diagonal priors go to `ep`'s own rounds. Whole covariances are first narrowed to the payload's
+signal subspace, and to a shortlist of devices. Shapes are fixed, so both come in a few sizes.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ...models.support.arrays import adjoint
+from ..beliefs.gaussian import energy
+from ..proposals import matrix_sites
+from ..proposals.matrix_sites import Moments, Slabs, each, if_silent, thinned, weigh
+from ..proposals.propagation import Plan, propagate
+from ..proposals.sites import Slab, slab_of, unit
+from .forms import (
+    DIAGONAL,
+    ISOTROPIC,
+    WHOLE,
+    along,
+    by_device,
+    in_blocks,
+    in_form,
+    slabs_of,
+    trace,
+    transformed,
+)
+from .noise import noise_edge
+from .slot import CERTAIN, NEVER, Detection, Slot, View
+
+# The most rounds after a cancellation, and between two passes that cancel nothing.
+_ROUNDS, _REFINING = 8, 2
+# The decoder mends mistakes, so rounds end while chances still move by this much.
+_SETTLED = 0.4
+_SCREENING_ROUNDS = 1
+# The block's covariance is inverted in every round. Beyond so many rows, a tenth of a second.
+_MOST_ROWS = 800
+# The shortlist has so many devices for each direction, and at least so many.
+_PER_DIRECTION, _SHORTEST = 3, 24
+# The pilots are weighed at no more than this over the noise, for single precision's sake.
+_LOADING = 3e-3
+
+
+def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detection:
+    """With no payload to show the signal subspace, whole covariances are diagonal in `beams`."""
+    link, left = slot.link, slot.left
+    slabs = slabs_of(slot.prediction)
+    slabs = slabs._replace(log_odds=jnp.where(slot.packets.decoded, -NEVER, slabs.log_odds))
+    if slot.prediction.covariance.ndim < WHOLE:
+        return _by_direction(plan, slot, slabs, None)
+    if link.packet is None:
+        return _by_direction(plan, slot, slabs, beams)
+    symbols = slot.received.usable.sum(dtype="float32")
+    levels, axes = jnp.linalg.eigh(left.signal @ adjoint(left.signal) / jnp.maximum(symbols, 1))
+    ranks, axes = _ranks(slot), axes[:, ::-1]
+    if not ranks:
+        return _by_direction(plan, slot, slabs, axes)
+    rank = (levels > noise_edge(link.antennas, symbols)).sum()
+    sizes = [partial(_in_subspace, size) for size in ranks]
+    return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes)
+
+
+def undetected(slot: Slot) -> Detection:
+    """The prior's odds, and a view of nobody."""
+    link, covariance = slot.link, slot.prediction.covariance
+    (N, R, M), K = slot.prediction.mean.shape, link.capacity
+    identity, form = jnp.eye(M, dtype="complex64"), covariance.ndim
+    form = DIAGONAL if form == WHOLE and (link.packet is None or not _ranks(slot)) else form
+    view = View(
+        jnp.full(K, N, "int32"),
+        identity if covariance.ndim == WHOLE else None,
+        jnp.zeros((K, R, M), "complex64"),
+        in_form(jnp.ones((K, R), "float32"), form, M),
+    )
+    channels, ratio = jnp.zeros((N, R, M), "complex64"), jnp.ones((), "float32")
+    return Detection(slot.prediction.log_odds, channels, 0 * identity, view, ratio)
+
+
+def arriving(slot: Slot) -> tuple[Complex[Array, "l R N"], Complex[Array, "l M"]]:
+    """Each mode of each pilot as it arrives, and what is left of the received pilots."""
+    link, L = slot.link, len(slot.link.pilots)
+    pilots = slot.received.pilots.T * link.turns(slot.prediction.offsets, slice(L))
+    A, y = link.in_modes(pilots * slot.received.usable[:L]).T, slot.left.signal[:, :L].T
+    if link.pilot_space is None:
+        return A, y
+    return jnp.tensordot(link.pilot_space, A, 1), link.pilot_space @ y
+
+
+def _ranks(slot: Slot) -> list[int]:
+    """The sizes of subspace. Each costs seconds to compile, so a small array has one."""
+    link, M = slot.link, slot.link.antennas
+    rows = len(link.pilots if link.pilot_space is None else link.pilot_space)
+    ranks = [M] if M <= 12 else [M // 4, M // 2, 3 * M // 4]
+    fitting = [rank for rank in ranks if rank * rows <= _MOST_ROWS]
+    return fitting if fitting and 2 * fitting[-1] >= min(M, 2 * link.devices) else []
+
+
+def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"]) -> Detection:
+    (N, R, M), K = slot.prediction.mean.shape, slot.link.capacity
+    (A, y), back = arriving(slot), adjoint(axes[:, :rank])
+    gains = energy(A).sum(axis=0)
+    inside = slabs._replace(mean=back @ slabs.mean, cov=transformed(back, slabs.cov))
+    inside = inside._replace(log_odds=slabs.log_odds - _unseen_power(slabs, inside, gains))
+    loading = _LOADING * energy(y).mean() * jnp.eye(rank, dtype=y.dtype)
+    seen, noise = y @ back.T, transformed(back, slot.left.noise) + loading
+    odds = jnp.maximum(slot.detection.log_odds, inside.log_odds)
+    odds = jnp.where(slot.packets.decoded, slabs.log_odds, odds)
+    start, few = jax.nn.sigmoid(odds), jnp.arange(N, dtype="int32")
+    if (size := min(max(_PER_DIRECTION * rank, _SHORTEST), K)) < N:
+
+        def screen(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            sites = thinned(inside, chance := carry[1])
+            found = matrix_sites.unmix(A.reshape(len(A), -1), seen, noise, sites)
+            rough = inside.log_odds + matrix_sites.rough_evidence(inside, sites, chance, *found)
+            return rough, (chance + jax.nn.sigmoid(rough)) / 2
+
+        first = slot.detection.log_odds, start
+        rough, start = jax.lax.fori_loop(0, slot.fresh * _SCREENING_ROUNDS, screen, first)
+        soft = jnp.isfinite(slot.left.variance[:, 0]) & ~slot.packets.decoded
+        odds = jnp.where(slot.packets.decoded, slabs.log_odds, rough)
+        few = jax.lax.top_k(jnp.where(soft, CERTAIN, odds), size)[1]
+    shortlist = _with_soft_symbols(slot, inside.of(few), few, axes[:, :rank], WHOLE)
+    pilots, rounds = A[..., few].reshape(len(A), -1), jnp.where(slot.fresh, _ROUNDS, _REFINING)
+    exact, found = matrix_sites.propagate(
+        pilots, seen, noise, shortlist, start[few], rounds, _SETTLED
+    )
+    mean, cov = found.moments(shortlist)
+    error = transformed(adjoint(back), (each(jax.nn.sigmoid(exact)) * cov).sum(axis=(0, 1)))
+    channels = jnp.zeros((N, R, M), y.dtype).at[few].set(by_device(mean, R) @ back.conj())
+    odds = jnp.minimum(odds, slabs.log_odds - _DROPPED).at[few].set(exact)
+    # Outside the subspace the pilots hold noise, so their view there is no news but its width.
+    outside = jnp.arange(M) >= rank
+    alone = (1 + loading[0, 0]) / (gains.T[few, :, None, None] + 1e-12) * jnp.diag(outside)
+    rest, wider = (0, K - size), (0, M - rank)
+    view = View(
+        jnp.pad(few, rest, constant_values=N),
+        axes,
+        jnp.pad(by_device(found.view.mean, R), (rest, (0, 0), wider)),
+        jnp.pad(
+            jnp.pad(found.view.cov.swapaxes(0, 1), ((0, 0), (0, 0), wider, wider)) + alone,
+            (rest, (0, 0), (0, 0), (0, 0)),
+        ),
+    )
+    return Detection(odds, channels, error, view, jnp.ones((), "float32"))
+
+
+_DROPPED = 5.0
+_SLACK = 2.0
+
+
+def _unseen_power(slabs: Slabs, inside: Slabs, gains: Float[Array, "R N"]) -> Float[Array, " N"]:
+    """The evidence against each device from its power outside the subspace, where none arrived.
+
+    A slab there is taken as of rank one, its best case.
+    """
+    known, spread = (
+        (gains * jnp.maximum(x, 0)).sum(axis=0)
+        for x in (
+            energy(slabs.mean).sum(axis=(2, 3)) - energy(inside.mean).sum(axis=(2, 3)),
+            trace(slabs.cov) - trace(inside.cov),
+        )
+    )
+    # A wide slab leaves much outside even if it sent, so its width alone must not drop it.
+    width = jnp.minimum(jnp.log1p(spread), _SLACK + _DROPPED / 2)
+    return jnp.maximum(known / (1 + spread) + width - _SLACK, 0)
+
+
+def _by_direction(
+    plan: Plan, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"] | None
+) -> Detection:
+    """Each of the `axes`, or each antenna, by itself. Only who sent ties them together."""
+    link, (N, R, M), (A, y) = slot.link, slot.prediction.mean.shape, arriving(slot)
+    mean, covariance, noise = slot.prediction.mean, slot.prediction.covariance, slot.left.noise
+    if axes is not None:
+        mean, covariance, y = mean @ axes.conj(), along(axes, covariance), y @ axes.conj()
+        noise = transformed(adjoint(axes), noise)
+    form, everyone = covariance.ndim, jnp.arange(N, dtype="int32")
+    slabs = Slabs(*in_blocks(mean, covariance), *slabs[2:])
+    slabs = _with_soft_symbols(slot, slabs, everyone, axes, form)
+    noise = in_form(noise[None, None], form, M).reshape(-1, 1, 1)
+    y, scale = (
+        y.T[..., None] if form == DIAGONAL else y[None],
+        jnp.repeat(noise, R, axis=0)[:, None],
+    )
+
+    def precise(x: Array) -> Array:
+        return x.real.astype(float) if link.real else x.astype(complex)
+
+    def predicted(devices: Array | slice) -> Slab:
+        mean, cov, coherence, _ = slabs.of(devices)  # pyright: ignore
+        coherence = None if link.real else precise(coherence)
+        return slab_of(precise(mean / scale**0.5), precise(cov / scale), coherence)
+
+    chance = jax.nn.sigmoid(slabs.log_odds.astype(float))
+    found = propagate(
+        precise(A.reshape(len(A), -1)), precise(y / noise**0.5), predicted, chance, plan
+    )
+    slab, turn = predicted(slice(None)), each(unit(found.phasor))
+    total = 1 / jnp.maximum(found.precision, 1e-12 / (1 + slab.variances))
+    shrink = jnp.clip(1 - slab.variances / total, 1e-9, 1)
+    sent = by_device(turn * (slab.mean + slab.variances * found.pull) * scale**0.5, R)
+    error = (each(jax.nn.sigmoid(found.log_odds)) * slab.variances * shrink * scale).sum(axis=1)
+    error = jnp.diag(jnp.broadcast_to(error.reshape(-1, R).sum(axis=1), M)).astype("complex64")
+    odds = found.log_odds.astype("float32")
+    few = jax.lax.top_k(odds, link.capacity)[1] if link.capacity < N else everyone
+    width = by_device(total * shrink * scale, R)[few].astype("float32")
+    seen = by_device(turn * (slab.mean + total * found.pull) * scale**0.5, R)[few]
+    view = View(few, axes, seen.astype("complex64"), width[..., 0] if form == ISOTROPIC else width)
+    if axes is not None:
+        sent, error = sent @ axes.T, transformed(axes, error)
+    ratio = jnp.asarray(found.noise_ratio, "float32")
+    return Detection(odds, sent.astype("complex64"), error, view, ratio)
+
+
+def _with_soft_symbols(
+    slot: Slot, slabs: Slabs, devices: Array, axes: Complex[Array, "M r"] | None, form: int
+) -> Slabs:
+    """The slabs of these `devices`, given what their undecoded payloads say of their channels."""
+    if slot.link.packet is None:
+        return slabs
+    left = slot.left
+    M, T = left.signal.shape
+    mean, variance = left.channels[devices], left.variance[devices]
+    # A sample covariance's smallest eigenvalues are too small, and would be trusted most.
+    shape = left.interference + M / T * jnp.eye(M, dtype=mean.dtype)
+    soft = jnp.isfinite(variance[:, 0]) & ~slot.packets.decoded[devices]
+    if axes is not None:
+        mean, shape = mean @ axes.conj(), transformed(adjoint(axes), shape)
+    shape = in_form(shape[None, None], form, len(shape))
+    variance = jnp.where(soft[:, None], variance, 1).reshape(*variance.shape, *(1,) * (form - 2))
+    view = in_blocks(mean, variance * shape)
+
+    def given_the_view() -> Slabs:
+        found = weigh(slabs, view)
+        odds = slabs.log_odds + found.fit - if_silent(view)[0]
+        new: Moments = found.moments(slabs)
+        blocks = (jnp.where(each(soft), x, y) for x, y in zip(new, slabs[:2], strict=True))
+        return Slabs(*blocks, jnp.where(soft, 1, slabs.coherence), jnp.where(soft, odds, slabs[3]))
+
+    return jax.lax.cond(soft.any(), given_the_view, lambda: slabs)

@@ -1,0 +1,250 @@
+"""The front end that is told nothing. It learns a radio's gain, DC, noise and pilot power.
+
+A slot's smallest eigenvalues show a jump of the gain or the noise at once. What is left once the
+packets are cancelled shows the rest: a jammer, coloured noise, DC, and the power of the pilots.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from ...models.support.arrays import adjoint
+from ..beliefs.gaussian import energy
+from .forms import trace, transformed
+from .front_end import dither, usable_signal
+from .noise import DYNAMIC_RANGE, MARGIN, noise_edge, noise_floor
+from .slot import Received, Slot
+
+# The noise's level is an average over so many slots. Its shape, the DC and the signal's power
+# have more to estimate, or scatter more, and take longer.
+_LEVEL_SLOTS, _SLOW_SLOTS = 10, 20
+# A level that differs by this factor has jumped: several times what sampling moves it by.
+_JUMP = 2.0
+# A direction this far under the others' power is dead. Rounding to single precision leaves 1e-14.
+_DEAD = 1e-9
+# A direction in which one pilot explains this share of the pilots' block holds a sender.
+_A_SENDER = 0.7
+
+
+class RadioMemory(NamedTuple):
+    """All but `gain` itself is in units of `gain`. Counts are of the slots in an average.
+
+    Attributes:
+        noise: its covariance, in a slot that is not jammed.
+        excess: the signal's usual power over that.
+        sample, residual: the last slot's covariance at unit power, and that of its remainder.
+        boost, boost_variance: the pilots' amplitude over the payload's, and its log's variance.
+        floor: the noise that was added for single precision's sake.
+    """
+
+    gain: Float[Array, ""]
+    noise: Complex[Array, "M M"]
+    excess: Float[Array, ""]
+    count: Float[Array, ""]
+    dc: Complex[Array, " M"]
+    dc_count: Float[Array, ""]
+    sample: Complex[Array, "M M"]
+    residual: Complex[Array, "M M"]
+    boost: Float[Array, ""]
+    boost_variance: Float[Array, ""]
+    renewed: Bool[Array, ""]
+    floor: Float[Array, ""]
+
+
+class Radio(NamedTuple):
+    """A warm start has the system's `noise`, and its signal's `excess` over that."""
+
+    noise: Float[Array, ""]
+    excess: Float[Array, ""]
+
+    def init(self, antennas: int, warm: Bool[Array, ""]) -> RadioMemory:
+        identity, zero = jnp.eye(antennas, dtype=complex), jnp.zeros(())
+        gain, excess = jnp.sqrt(self.noise), self.excess * warm
+        return RadioMemory(
+            *(gain, identity, excess, zero + _LEVEL_SLOTS * warm, 0 * identity[0], zero),
+            *(0 * identity, 0 * identity, zero + 1, zero + 0.1, jnp.array(False), zero),
+        )
+
+    def receive(self, memory: RadioMemory, slot: Slot) -> Received:
+        (M, _), first, old = slot.signal.shape, memory.count == 0, memory
+        signal, usable = usable_signal(slot, memory.gain**2 * (memory.excess + 1) * ~first)
+        usable &= signal.any()
+        count = jnp.maximum(usable.sum(), 1).astype(float)
+        gain = jnp.where(first & usable.any(), jnp.sqrt(energy(signal).mean()), memory.gain)
+        signal, memory = _without_dc(memory._replace(gain=gain), slot, signal / gain, usable)
+        sample = signal @ adjoint(signal) / count
+        power = trace(sample) / M + 1e-30
+        # A silent slot of noiseless data still needs a floor near the channels.
+        floor = DYNAMIC_RANGE * jnp.maximum(power, memory.excess / 100)
+        levels, axes = jnp.linalg.eigh(memory.noise)
+        levels, dead = jnp.maximum(levels, 1e-3 * floor), jnp.zeros_like(axes)
+        jump, louder = jnp.where(first, 0.1, 1), jnp.array(False)
+        if shows_its_noise(slot):
+            jump, louder, dead = _jump(memory, sample, count, levels, axes, floor)
+
+        noise = jump * levels + floor
+        live, root = jnp.eye(M) - dead, jnp.sqrt(noise)
+        whitener, colour = (
+            live @ (axes / root) @ adjoint(axes),
+            (axes * root) @ adjoint(axes) @ live,
+        )
+        added = live @ (axes * jnp.sqrt(floor) / root) @ adjoint(axes) + dead
+        white = (whitener @ signal + added @ dither(slot)) * usable
+
+        # A new gain scales the signal too. A fall of the noise alone stays, and a rise may not.
+        jammed, unit = (jump > 1) & ~louder & ~first, jnp.where(louder | first, jump, 1)
+        kept = jnp.where(jammed, jump ** (1 / _LEVEL_SLOTS), jump)
+        excess = jnp.maximum(power - noise.mean(), 0) / unit - memory.excess
+        memory = memory._replace(
+            gain=gain * jnp.sqrt(unit),
+            noise=(axes * levels * kept / unit) @ adjoint(axes),
+            excess=memory.excess + ~jammed * excess / jnp.minimum(memory.count + 1, _SLOW_SLOTS),
+            count=memory.count + 1,
+            dc=memory.dc / jnp.sqrt(unit),
+            sample=sample / power,
+            floor=floor / unit,
+        )
+        memory = jax.tree.map(lambda x, y: jnp.where(usable.any(), x, y), memory, old)
+        pilots = slot.link.pilots * memory.boost.astype("float32")
+        frame = whitener / gain, colour * gain, memory.gain
+        return Received(
+            white.astype("complex64"), usable, pilots, *frame, jammed, old.renewed, memory
+        )
+
+    def update(self, _: RadioMemory, slot: Slot) -> RadioMemory:
+        received, memory = slot.received, slot.received.memory
+        rate = 1 / jnp.clip(memory.count, 1, _LEVEL_SLOTS)
+        if not shows_its_noise(slot):
+            ratio = jnp.clip(_noise_ratio(slot), 1 / _JUMP**3, _JUMP)
+            later = memory._replace(noise=memory.noise * ratio**rate)
+        else:
+            later = _with_boost(_with_noise(memory, slot, rate), slot)
+            L, to_memory = len(slot.link.pilots), received.colour / memory.gain
+            mean = slot.left.signal[:, L:].sum(axis=1) / jnp.maximum(received.usable[L:].sum(), 1)
+            share = (memory.dc_count > 0) / jnp.clip(memory.dc_count, 1, _SLOW_SLOTS)
+            dc, counted = memory.dc + share * to_memory @ mean, memory.dc_count + (share > 0)
+            later = later._replace(dc=dc, dc_count=counted)
+        calm = received.usable.any() & ~received.jammed
+        return jax.tree.map(lambda x, y: jnp.where(calm, x, y), later, memory)
+
+
+def shows_its_noise(slot: Slot) -> bool:
+    """Whether a slot has the symbols for a covariance of its own."""
+    antennas, symbols = slot.signal.shape
+    return slot.link.packet is not None and symbols >= 2 * antennas
+
+
+def _without_dc(
+    memory: RadioMemory, slot: Slot, signal: Complex[Array, "M T"], usable: Bool[Array, " T"]
+) -> tuple[Complex[Array, "M T"], RadioMemory]:
+    """A payload is scrambled, so a mean far beyond chance, by Hotelling's test, is a new DC."""
+    signal, M, L = (signal - memory.dc[:, None]) * usable, len(signal), len(slot.link.pilots)
+    if not shows_its_noise(slot):
+        return signal, memory
+    payload, count = signal[:, L:], jnp.maximum(usable[L:].sum(), 1)
+    mean, sample = payload.sum(axis=1) / count, payload @ adjoint(payload) / count
+    sample += (1e-7 * trace(sample) + 1e-30) * jnp.eye(M)
+    # By chance the statistic has the mean M and the variance M.
+    new = count * jnp.vdot(mean, jnp.linalg.solve(sample, mean)).real > M + 6 * M**0.5 + 6
+    memory = memory._replace(dc=memory.dc + new * mean, dc_count=jnp.where(new, 1, memory.dc_count))
+    return (signal - new * mean[:, None]) * usable, memory
+
+
+def _jump(
+    memory: RadioMemory,
+    sample: Complex[Array, "M M"],
+    count: Float[Array, ""],
+    levels: Float[Array, " M"],
+    axes: Complex[Array, "M M"],
+    floor: Float[Array, ""],
+) -> tuple[Float[Array, ""], Bool[Array, ""], Complex[Array, "M M"]]:
+    """The factor on the noise, whether the signal has it too, and a projector on dead directions.
+
+    `levels` and `axes` are the noise's. A dead antenna, or one that copies another, leaves a
+    direction with no noise in it. That is no reason to trust it.
+    """
+    M, first = len(sample), memory.count == 0
+    whitener, power = (axes / jnp.sqrt(levels + floor)) @ adjoint(axes), trace(sample) / M + 1e-30
+    both, directions = jnp.linalg.eigh(transformed(whitener, sample / power + memory.sample))
+    null = both < max(_DEAD, 10 * jnp.finfo(both.dtype).eps) * both[-1]
+    spectrum = jnp.linalg.eigvalsh(transformed(whitener, sample))
+    spectrum = jnp.maximum(spectrum, _DEAD * spectrum[-1])
+    level, flat = noise_floor(spectrum, count, null.sum())
+    # With no noise at all, null directions only mean few senders. Noise is flat in the others.
+    noisy = jnp.where(first, flat >= jnp.maximum((M - null.sum()) / 3, 3), levels[M // 2] > floor)
+    level, null = jnp.where(null.any() & ~noisy, 0, level), null & noisy
+
+    # Many senders raise the smallest eigenvalues too, but do not leave them flat.
+    risen = (level > _JUMP) & (flat >= jnp.maximum((M - null.sum()) / 2, 4))
+    usual = levels[M // 2]
+    jump = level * (usual + floor) / usual
+    jump = jnp.where(first | risen | (level < 1 / _JUMP) & (usual > floor), jump, 1)
+    jump = jnp.maximum(jump, jnp.where(first, floor, 1e-3 * floor) / usual)
+    excess = jnp.maximum(power - jump * levels.mean(), 0) / (memory.excess + 1e-30)
+    # The signal's power scatters with the senders, so only a large jump can be told from noise.
+    louder = jnp.where(jump > 1, excess > jump**0.5, excess < jump**0.5)
+    louder &= (abs(jnp.log(jump)) > 2 * jnp.log(_JUMP)) & (jump * usual > floor) & ~first
+    return jump, louder, (directions * null) @ adjoint(directions)
+
+
+def _noise_ratio(slot: Slot) -> Float[Array, ""]:
+    """The noise that is left over the assumed, in a slot of few symbols."""
+    signal, free = slot.left.signal, _free_symbols(slot)
+    if slot.link.packet is None:
+        return slot.detection.noise_ratio
+    return noise_floor(jnp.linalg.eigvalsh(signal @ adjoint(signal) / free), free)[0]
+
+
+def _free_symbols(slot: Slot) -> Float[Array, ""]:
+    fitted = slot.packets.decoded.sum() * slot.link.modes
+    return jnp.maximum(slot.received.usable.sum() - fitted, 1).astype("float32")
+
+
+def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> RadioMemory:
+    """The noise falls wherever the remainder is weaker, but rises only where that is steady.
+
+    Undecoded senders come and go, and must not be whitened away as if they were a jammer.
+    """
+    received, left, free = slot.received, slot.left.signal.astype(complex), _free_symbols(slot)
+    M, L = len(left), len(slot.link.pilots)
+    colour, whitener = received.colour / memory.gain, received.whitener * memory.gain
+    now, dead = left @ adjoint(left) / free, jnp.eye(M) - whitener @ colour
+    before = jnp.where(memory.count > 1, transformed(whitener, memory.residual) + dead, now)
+    levels, axes = jnp.linalg.eigh((now + before) / 2)
+    levels = jnp.maximum(levels, _DEAD * levels[-1])
+    change = transformed(adjoint(axes / jnp.sqrt(levels)), now - before)
+    # Sampling alone gives each column of `change` the energy 2 M / free.
+    steady = energy(change).sum(axis=0) < 2 * (2 * M + 4) / free
+    heard = adjoint(axes) @ left[:, :L]
+    pilots = received.pilots / jnp.linalg.norm(received.pilots, axis=0)
+    sender = energy(heard @ pilots.conj()).max(axis=1) > _A_SENDER * energy(heard).sum(axis=1)
+    edge = MARGIN * noise_edge(M, 2 * free)
+    usual = (levels < edge) & (levels > 1 / edge**1.5)
+    new = ~usual & ((levels < 1) | (steady & ~sender & (memory.count > 1)))
+    level = (levels * usual).sum() / jnp.maximum(usual.sum(), 1) + ~usual.any()
+    slow = 1 + rate * (level - 1) + (levels - level) * steady / _SLOW_SLOTS
+    factors = jnp.where(new, levels, jnp.where(usual, slow, 1))
+    # As a factor on both sides, the change keeps the covariance positive and dead directions as is.
+    step = jnp.eye(M) + colour @ (axes * (jnp.sqrt(factors) - 1)) @ adjoint(axes) @ whitener
+    return memory._replace(
+        noise=step @ memory.noise @ adjoint(step),
+        residual=transformed(colour, now),
+        renewed=(factors > _JUMP**2).any(),
+    )
+
+
+def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
+    """A Kalman step on the pilots' log amplitude, from what cancelling left of them."""
+    L = len(slot.link.pilots)
+    left = slot.left.signal[:, :L]
+    cancelled = slot.received.signal[:, :L] - left
+    power = energy(cancelled).sum() + 1e-6
+    error = jnp.clip(jnp.vdot(cancelled, left).real / power, -0.5, 1)
+    # Even with no noise, a fit absorbs part of the error, so one slot is not trusted beyond 3%.
+    share = memory.boost_variance / (memory.boost_variance + energy(left).mean() / power + 1e-3)
+    variance = (1 - share) * memory.boost_variance + 1e-5
+    return memory._replace(boost=memory.boost * (1 + error) ** share, boost_variance=variance)

@@ -1,0 +1,164 @@
+"""The resource grid: where a slot's symbols lie, and how a channel varies over them.
+
+A slot's elements are its pilots and then its payload, each in the order of OFDM symbols, with
+subcarriers running fastest. A slot with no masks is the grid of one subcarrier. Between two
+elements, `time` slots and `frequency` subcarriers apart, a channel has the correlation
+
+    J0(doppler time) / (1 + 2 pi i delay_spread subcarrier_spacing frequency),
+
+that of Jakes's spectrum and an exponential profile of delays. Offsets turn it on top of that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from ..support.errors import InputError
+from ..support.parameters import numbers
+
+# A `System`, which lies above this module.
+Parameters = Any
+# The model leaves out this share of a channel's power: 90 dB down, under any noise of interest.
+EXACT = 1e-9
+
+
+class Modes(NamedTuple):
+    """A channel is the sum over r of `shapes[r]` times an independent one of power `powers[r]`.
+
+    Each shape has unit power. `at_reference` is its value where h is defined.
+    """
+
+    shapes: Complex[np.ndarray, "R T"]
+    powers: Float[np.ndarray, " R"]
+    at_reference: Complex[np.ndarray, " R"]
+
+
+class Layout(NamedTuple):
+    """The grid's size, and the OFDM symbol and the subcarrier of each element."""
+
+    shape: tuple[int, int]
+    symbol: Int[np.ndarray, " T"]
+    subcarrier: Int[np.ndarray, " T"]
+
+    @property
+    def places(self) -> Float[np.ndarray, "2 T"]:
+        """In slots and in bandwidths, from symbol 0 and the middle subcarrier, where h lies."""
+        symbols, band = self.shape
+        return np.stack([self.symbol / symbols, (self.subcarrier - band // 2) / band])
+
+
+def layout_of(system: Parameters) -> Layout:
+    if system.pilot_mask is None:
+        length = (1 if system.pilots is None else len(system.pilots)) + system.payload_symbols
+        return Layout((length, 1), np.arange(length), np.zeros(length, int))
+    return layout_of_masks(system.pilot_mask, system.data_mask)
+
+
+def layout_of_masks(pilots: Bool[np.ndarray, "S F"], data: Bool[np.ndarray, "S F"]) -> Layout:
+    symbol, subcarrier = np.hstack([np.nonzero(pilots), np.nonzero(data)])
+    return Layout((len(pilots), pilots.shape[1]), symbol, subcarrier)
+
+
+def offsets_of(system: Parameters) -> Float[np.ndarray, "K 2"]:
+    """Each device's turn, in radians, over a slot and over the band. A delay turns it back."""
+    bandwidth = layout_of(system).shape[1] * system.subcarrier_spacing
+    both = system.frequency_offset, -2 * np.pi * bandwidth * system.timing_offset
+    return np.stack([np.broadcast_to(x, system.devices) for x in both], axis=1).astype(float)
+
+
+def modes_of(layout: Layout, doppler: float, spread: float, left_out: float) -> Modes:
+    """The fewest eigenfunctions of the correlation that leave out at most that share of the power.
+
+    `spread` is the delay spread times the subcarrier spacing.
+    """
+    from scipy.special import j0  # Here, so that a flat system does not wait for the import.
+
+    symbols, band = layout.shape
+    over_time = _eigenfunctions(symbols if doppler else 1, lambda lag: j0(doppler * lag / symbols))
+    over_band = _eigenfunctions(
+        band if spread else 1, lambda lag: 1 / (1 + 2j * np.pi * spread * lag)
+    )
+    powers = np.outer(over_time[0], over_band[0]).ravel()
+    order = np.argsort(-powers, kind="stable")
+    kept = order[: 1 + np.sum(np.cumsum(powers[order])[:-1] < 1 - left_out)]
+    first, second = np.divmod(kept, len(over_band[0]))
+    time = np.broadcast_to(over_time[1][first], (len(kept), symbols))
+    frequency = np.broadcast_to(over_band[1][second], (len(kept), band))
+    shapes = time[:, layout.symbol] * frequency[:, layout.subcarrier]
+    return Modes(shapes, powers[kept], time[:, 0] * frequency[:, band // 2])
+
+
+def shapes_around_h(system: Parameters) -> Complex[np.ndarray, "R T"] | None:
+    """The channel over the grid is shape 0 times h, plus the others times independent copies of it.
+
+    None if it is the same everywhere.
+    """
+    if not (system.doppler or system.delay_spread):
+        return None
+    spread = float(system.delay_spread * system.subcarrier_spacing)
+    shapes, powers, at_reference = modes_of(layout_of(system), float(system.doppler), spread, EXACT)
+    # Any unitary mix of independent copies is independent copies. This one's first is h.
+    direction = (np.sqrt(powers) * at_reference).conj()
+    mix, triangle = np.linalg.qr(direction[:, None], mode="complete")
+    mix[:, 0] *= np.sign(triangle[0, 0].real)
+    return mix.T @ (np.sqrt(powers)[:, None] * shapes)
+
+
+def checked_grid(kept: Mapping[str, Any]) -> dict[str, Any]:
+    """The masks, and the payload's length if they tell it, given the other fields of a `System`."""
+    pilots, data, bits = kept["pilot_mask"], kept["data_mask"], kept["payload_bits"]
+    delays = [name for name in ("delay_spread", "timing_offset") if kept[name].any()]
+    if delays and (pilots is None or not kept["subcarrier_spacing"]):
+        raise InputError(
+            f"{delays[0]} is in seconds, and acts across a grid's subcarriers. Give pilot_mask, "
+            "and subcarrier_spacing in Hz."
+        )
+    if (pilots is not None or kept["doppler"]) and kept["pilots"] is None:
+        name = "doppler" if pilots is None else "pilot_mask"
+        raise InputError(f"{name} is for a cell's slot of several symbols. Give the pilots too.")
+    if pilots is None:
+        if data is not None:
+            raise InputError("data_mask needs pilot_mask: the elements that hold the pilots.")
+        return {}
+    pilots = _mask("pilot_mask", pilots)
+    data = ~pilots & bool(bits) if data is None else _mask("data_mask", data)
+    if data.shape != pilots.shape:
+        raise InputError(
+            f"data_mask has shape {data.shape} and pilot_mask {pilots.shape}. Give both as "
+            "(ofdm_symbol, subcarrier)."
+        )
+    if (both := np.argwhere(pilots & data)).size:
+        raise InputError(
+            f"Symbol {both[0, 0]}, subcarrier {both[0, 1]} is in both pilot_mask and data_mask. "
+            "An element holds pilots or data."
+        )
+    if pilots.sum() != len(kept["pilots"]):
+        raise InputError(
+            f"pilot_mask marks {pilots.sum()} elements, but a pilot has {len(kept['pilots'])} "
+            "symbols. Give pilots one row for each, with subcarriers running fastest."
+        )
+    if bits and kept["payload_symbols"] not in (0, data.sum()):
+        raise InputError(
+            f"The grid has {data.sum()} elements of data, but payload_symbols is "
+            f"{kept['payload_symbols']}. Leave that out, or give a data_mask that fits."
+        )
+    data = data & bool(bits)
+    return {"pilot_mask": pilots, "data_mask": data, "payload_symbols": int(data.sum())}
+
+
+def _mask(name: str, value: Any) -> Bool[np.ndarray, "S F"]:
+    mask = numbers(name, value)
+    if mask.ndim != 2 or not np.isin(mask, (0, 1)).all():
+        raise InputError(f"{name} must be an (ofdm_symbol, subcarrier) array of 0 and 1.")
+    return mask.astype(bool)
+
+
+def _eigenfunctions(size: int, correlation: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of the power, and the shapes as rows of unit power."""
+    index = np.arange(size)
+    values, vectors = np.linalg.eigh(correlation(index[:, None] - index))
+    return np.maximum(values[::-1], 0) / size, vectors.T[::-1].astype(complex) * size**0.5
