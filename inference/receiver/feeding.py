@@ -63,7 +63,7 @@ def fed(tracker: Tracker, system: System, passes: int) -> Tracker:
 
         if usable:
             none, feed = State(None, None, np.int32(slot)), _Feed(seen, said, ask)  # pyright: ignore
-            blocks = built.blocks(none, jax.jit)._replace(detector=feed.detect)
+            blocks = built.blocks(none)._replace(detector=feed.detect)
             ended = receive(
                 blocks, built.slot(none, observation_of({"y": seen.y, "payload": seen.payload}))
             )

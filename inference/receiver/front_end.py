@@ -28,7 +28,7 @@ class KnownNoise(NamedTuple):
         return None
 
     def receive(self, memory: None, slot: Slot) -> Received:
-        model, (M, T) = self.model, slot.signal.shape
+        model, M = self.model, len(slot.signal)
         noise, jamming = at_slot(model.noise, slot.number).astype(complex), model.outlier_noise
         variances, identity = jnp.diagonal(noise, 0, 1, 2).real, jnp.eye(noise.shape[-1])
         loudest = trace(model.channel_covariance).sum() + variances.max()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,6 @@ _LEFT_OUT = 2e-3
 # What `adapt` allows for on a grid whose system states neither: 200 Hz in a slot of 0.5 ms, and a
 # delay spread of a seventh of the cyclic prefix. The modes that a device lacks fade out.
 _USUAL_DOPPLER, _USUAL_SPREAD = 0.6, 0.01
-
-
-def _static(**rest: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **rest)
 
 
 @jax.tree_util.register_dataclass
@@ -51,10 +46,10 @@ class Link:
     pilot_space: Complex[Array, "l L"] | None
     passes: Int[Array, ""]
     retries: Int[Array, ""]
-    antennas: int = _static()
-    capacity: int = _static()
-    packet: PacketFormat | None = _static()
-    real: bool = _static()
+    antennas: int = dataclasses.field(metadata={"static": True})
+    capacity: int = dataclasses.field(metadata={"static": True})
+    packet: PacketFormat | None = dataclasses.field(metadata={"static": True})
+    real: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def devices(self) -> int:

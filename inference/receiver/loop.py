@@ -1,6 +1,7 @@
 """The receiver's loop: detect, equalise, decode and cancel, until nothing new decodes.
 
-It is one compiled program. With a block that is not JAX, the same lines run as Python.
+Under `jax.jit` it is one program, which `jax.vmap` gives a leading axis of independent cells.
+Otherwise the same lines run as Python, and a block may then be any function.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ...models.support.arrays import adjoint
@@ -38,67 +40,91 @@ def receive(blocks: Blocks, slot: Slot) -> Slot:
     """The slot as it ends. Its detection is of the undecoded devices, by their pilots alone."""
     slot = slot._replace(received=blocks.front_end(slot))
     slot = slot._replace(prediction=(first := blocks.prior(slot)))
-    slot, observed = _with_blanks(slot), slot.received.usable.any()
+    blanks, observed = _blanks(slot)
+    slot = slot._replace(**blanks)
     if slot.link.packet is None:
         return _when(observed, lambda slot: slot._replace(detection=blocks.detector(slot)), slot)
 
     def decode(slot: Slot) -> Slot:
         slot = slot._replace(equalized=blocks.equalizer(slot))
-        slot = slot._replace(packets=blocks.decoder(slot), passes=slot.passes + 1)
+        slot = slot._replace(packets=blocks.decoder(slot))
         return slot._replace(left=blocks.canceller(slot))
 
-    def one_pass(slot: Slot, idle: Any, last: Any) -> tuple[Slot, Any, Any]:
-        slot, before = slot._replace(detection=blocks.detector(slot)), slot.packets.decoded.sum()
-        slot = _when(worth_trying(slot).any() & ~last, decode, slot)
-        news = slot.packets.decoded.sum() > before
-        hope = (jax.nn.sigmoid(slot.detection.log_odds) * worth_trying(slot)).sum()
-        idle = jnp.where(news, 0, idle + 1)
-        going = news | ((hope > 0) & (idle < jnp.minimum(_PATIENCE, 1 + hope + 6 * slot.retry)))
-        return slot._replace(fresh=news), idle, going & (slot.passes < slot.link.passes)
+    def one_pass(slot: Slot, last: Any, idle: Any, _: Any) -> tuple[Slot, Any, Any, Any]:
+        slot = slot._replace(detection=blocks.detector(slot))
+        trying, before = _is_worth_decoding(slot, last), slot.packets.decoded
+        slot = _when(trying, decode, slot)
+        counts, idle, going = _after_a_pass(slot, before, trying, idle)
+        return slot._replace(**counts), last, idle, going
+
+    def restart(slot: Slot) -> Slot:
+        slot = slot._replace(prediction=first)
+        slot = _when(slot.retry, lambda slot: slot._replace(prediction=blocks.prior(slot)), slot)
+        return slot._replace(**_without_soft_symbols(slot))
 
     def search(slot: Slot, last: Any, _: Any) -> tuple[Slot, Any, Any]:
-        slot = _repeat(lambda slot, idle, _: one_pass(slot, idle, last), slot, 0, True)[0]
-        left = ~_is_noise(slot)
-        again = left & (slot.retry < slot.link.retries) & (slot.passes < slot.link.passes) & ~last
-        # Soft symbols that led nowhere may be wrong, so a last search goes without them.
-        going = again | (~last & (left | slot.fresh | worth_trying(slot).any()))
-        slot = slot._replace(retry=(slot.retry + 1) * again)
-        return _when(going, lambda slot: _restarted(blocks, slot, first), slot), ~again, going
+        slot = _repeat(one_pass, slot, last, np.int32(0), np.True_)[0]
+        retry, last, going = _after_a_search(slot, last)
+        return _when(going, restart, slot._replace(retry=retry)), last, going
 
-    return _repeat(search, slot, jnp.array(False), observed)[0]._replace(prediction=first)
+    return _repeat(search, slot, np.False_, observed)[0]._replace(prediction=first)
 
 
 @jax.jit
-def _with_blanks(slot: Slot) -> Slot:
+def _blanks(slot: Slot) -> tuple[dict[str, Any], Bool[Array, ""]]:
+    """The parts before anything is detected, and whether the slot was observed."""
     parts = blank_parts(slot.link, slot.received, slot.prediction)
-    counts = dict.fromkeys(("retry", "passes"), jnp.zeros((), "int32"))
-    return slot._replace(**parts, **counts, fresh=jnp.array(True), detection=undetected(slot))
-
-
-def _restarted(blocks: Blocks, slot: Slot, first: Any) -> Slot:
-    """Ready for another search: under the prior of its retry, and with no soft symbols."""
-    slot = slot._replace(prediction=first)
-    slot = _when(slot.retry > 0, lambda x: x._replace(prediction=blocks.prior(x)), slot)
-    packets, known = slot.packets, slot.packets.decoded[:, None]
-    packets = packets._replace(
-        symbols=packets.symbols * known, variance=jnp.where(known[:, 0], packets.variance, 1)
-    )
-    left = slot.left._replace(variance=jnp.where(known, slot.left.variance, jnp.inf))
-    detection = slot.detection._replace(log_odds=slot.prediction.log_odds)
-    return slot._replace(packets=packets, left=left, detection=detection, fresh=jnp.array(True))
+    parts |= dict.fromkeys(("retry", "passes"), jnp.zeros((), "int32"))
+    parts |= {"fresh": jnp.array(True), "detection": undetected(slot)}
+    return parts, slot.received.usable.any()
 
 
 @jax.jit
-def _is_noise(slot: Slot) -> Bool[Array, ""]:
-    """Whether no eigenvalue of what is left stands out. A factorisation fails if one does."""
+def _is_worth_decoding(slot: Slot, last: Bool[Array, ""]) -> Bool[Array, ""]:
+    return worth_trying(slot).any() & ~last
+
+
+@jax.jit
+def _after_a_pass(
+    slot: Slot, before: Array, tried: Array, idle: Array
+) -> tuple[dict, Array, Array]:
+    """The slot's counts, the passes in a row with no new packet, and whether to go on."""
+    news, passes = (slot.packets.decoded & ~before).any(), slot.passes + tried
+    hope = (jax.nn.sigmoid(slot.detection.log_odds) * worth_trying(slot)).sum()
+    patience = jnp.where(slot.retry > 0, _PATIENCE, jnp.minimum(_PATIENCE, 1 + hope))
+    idle = jnp.where(news, 0, idle + 1)
+    going = tried & (idle < patience) & (passes < slot.link.passes)
+    return {"fresh": news, "passes": passes}, idle, going
+
+
+@jax.jit
+def _after_a_search(slot: Slot, last: Bool[Array, ""]) -> tuple[Array, Array, Array]:
+    """The next search's retry, whether it is the last, and whether there is one."""
     signal, symbols = slot.left.signal, jnp.maximum(slot.received.usable.sum(dtype="float32"), 1)
     edge = MARGIN * noise_edge(len(signal), symbols) * jnp.eye(len(signal), dtype=signal.dtype)
-    return jnp.isfinite(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
+    # The factorisation fails if an eigenvalue stands out of the noise.
+    left = jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
+    again = left & (slot.retry < slot.link.retries) & (slot.passes < slot.link.passes) & ~last
+    # Soft symbols that led nowhere may be wrong, so the last search goes without them.
+    going = ~last & (left | slot.fresh | worth_trying(slot).any())
+    return (slot.retry + 1) * again, ~again, going
+
+
+@jax.jit
+def _without_soft_symbols(slot: Slot) -> dict[str, Any]:
+    packets, known = slot.packets, slot.packets.decoded[:, None]
+    variance = jnp.where(packets.decoded, packets.variance, 1)
+    return {
+        "packets": packets._replace(symbols=packets.symbols * known, variance=variance),
+        "left": slot.left._replace(variance=jnp.where(known, slot.left.variance, jnp.inf)),
+        "detection": undetected(slot),
+        "fresh": jnp.array(True),
+    }
 
 
 def _when(condition: Any, change: Callable[[Slot], Slot], slot: Slot) -> Slot:
     if isinstance(slot.signal, jax.core.Tracer):
-        return jax.lax.cond(condition, change, lambda x: x, slot)
+        return jax.lax.cond(condition > 0, change, lambda x: x, slot)
     return change(slot) if condition else slot
 
 

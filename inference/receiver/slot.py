@@ -89,17 +89,17 @@ class Detection(NamedTuple):
 class Equalized(NamedTuple):
     """The equaliser's part: unbiased `symbols` of K `devices`, of which the `tried` ones count.
 
-    `variance` is one for each element, or one for all.
+    On a flat channel, `variance` has one column for all elements.
     """
 
     devices: Int[Array, " K"]
     tried: Bool[Array, " K"]
     symbols: Complex[Array, "K D"]
-    variance: Float[Array, "K #D"]
+    variance: Float[Array, "K D"]
 
 
 class Packets(NamedTuple):
-    """The decoder's part. `symbols` are exact where `decoded`, and else extrinsic, of `variance`."""
+    """The decoder's part. `symbols` are exact if `decoded`, and else extrinsic, of `variance`."""
 
     decoded: Bool[Array, " N"]
     bits: Int[Array, "N B"]

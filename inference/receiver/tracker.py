@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Int
 
 from ...models.support.errors import InputError, require_count, require_memory
@@ -37,6 +36,8 @@ _ROUNDS, _ROUNDS_ALONE = 8, 20
 # With no memory, a retry is all that fits each sender's beams, and three gain over one.
 _RETRIES_WITHOUT_MEMORY = 3
 
+compiled = cache(jax.jit)
+
 
 class Receiver(NamedTuple):
     """All that stays the same from slot to slot. Receivers differ in the first two."""
@@ -47,7 +48,7 @@ class Receiver(NamedTuple):
     plan: Plan
     beams: Complex[Array, "M M"] | None
 
-    def blocks(self, state: State, compiled: Callable[..., Any] = lambda x: x) -> Blocks:
+    def blocks(self, state: State) -> Blocks:
         """The front end and the prior read this `state`."""
         return Blocks(
             partial(compiled(type(self.front_end).receive), self.front_end, state.radio),
@@ -57,10 +58,11 @@ class Receiver(NamedTuple):
         )
 
     def slot(self, state: State, seen: Any) -> Slot:
-        signal = seen.y.reshape(self.link.antennas, -1)
-        signal = signal if self.link.packet is None else jnp.hstack([signal, seen.payload])
+        signal = jnp.asarray(seen.y, complex).reshape(self.link.antennas, -1)
+        if self.link.packet is not None:
+            signal = jnp.hstack([signal, seen.payload])
         told = seen.q, getattr(seen, "h", None)
-        return Slot(self.link, signal.astype(complex), state.number, *told)
+        return Slot(self.link, signal, state.number, *told)
 
 
 class State(NamedTuple):
@@ -117,16 +119,31 @@ def receiver(
     else:
         built = told(system, Told(system.blocks, memory), passes, retries=int(memory))
     needs = ("q",) * (coordinated or genie) + ("h",) * genie + ("payload",) * bool(passes)
-    if not own:
-        return Tracker(bind(init, built), bind(_one_cell_at_a_time, built), needs, jit=True)
+    if own or jax.default_backend() == "cpu":
+        return _stepped(built, own or {}, needs)
+    return Tracker(bind(init, built), bind(step, built), needs, jit=True)
+
+
+def _stepped(built: Receiver, own: Mapping[str, Any], needs: tuple[str, ...]) -> Tracker:
+    """The loop in Python, over blocks that are compiled one by one.
+
+    On a CPU, cells in step would each take as many passes as the slowest, and the whole loop would
+    be compiled again for each length of run.
+    """
+    # Handed over once, and only at the precision that the steps are taken in.
+    placed = cache(lambda precision: jax.device_put(built))
 
     def advance(carried: tuple[State, Slot | None, dict], seen: Any) -> tuple[Any, Estimate]:
-        state, users = carried[0], Replacements(own, *carried[1:])
-        slot = receive(users.into(built.blocks(state, jax.jit)), built.slot(state, seen))
-        state, said = jax.jit(finish)(built, state, slot, seen)
-        return (state, jax.tree.map(np.array, slot), users.memory), said
+        state, users, here = (
+            carried[0],
+            Replacements(own, *carried[1:]),
+            placed(jnp.result_type(float)),
+        )
+        slot = receive(users.into(here.blocks(state)), here.slot(state, seen))
+        state, said = compiled(finish)(here, state, slot, seen)
+        return (state, jax.tree.map(np.array, slot) if own else None, users.memory), said
 
-    return Tracker(lambda h0: (jax.jit(init)(built, h0), None, {}), advance, needs)
+    return Tracker(lambda h0: (compiled(init)(built, h0), None, {}), advance, needs)
 
 
 def told(system: System, prior: Told | Stated, passes: int, retries: int) -> Receiver:
@@ -155,12 +172,6 @@ def finish(receiver: Receiver, state: State, slot: Slot, seen: Any) -> tuple[Sta
     if said.innovation is not None:
         said = said._replace(innovation=said.innovation.reshape(seen.y.shape))
     return type(state)(radio, memory, state.number + 1), said
-
-
-def _one_cell_at_a_time(receiver: Receiver, state: State, seen: Any) -> tuple[State, Estimate]:
-    """On a CPU, cells in step would each take every branch, and as many passes as the slowest."""
-    batched = sequential_vmap(step) if jax.default_backend() == "cpu" else step
-    return batched(receiver, state, seen)
 
 
 def _learning(system: System, passes: int, memory: bool, array: Any) -> Receiver:

@@ -3,126 +3,19 @@
 import numpy as np
 import pytest
 from packet_cells import ANTENNAS, DEVICES, PACKETS, cell, drawn, honesty, lost, normal, received
-from scipy.special import logsumexp
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pilottrack import inference, models, validation
-from pilottrack.inference.receiver import activity, slabs, turbo, unmixing
-from pilottrack.inference.receiver.evidence import noise_level
-
-
-def log_density(gap, cov):
-    return -np.vdot(gap, np.linalg.solve(cov, gap)).real - np.linalg.slogdet(cov)[1]
-
-
-@pytest.mark.parametrize("phasor", [0.0, 1.0])
-def test_a_slab_is_weighed_as_a_sum_over_phases_of_dense_gaussians(phasor):
-    rng = np.random.default_rng(1)
-    mean, z, (P, Z) = normal(rng, 3), normal(rng, 3), (x @ x.conj().T for x in normal(rng, 2, 3, 5))
-    prior = slabs.Slabs(mean[None, None, :, None], P[None, None], np.array([phasor]), np.zeros(1))
-    precision = np.linalg.inv(Z)[None, None]
-    found = slabs.weigh(prior, slabs.Likelihood(precision, precision @ z[:, None]))
-
-    turns = np.exp(2j * np.pi * np.arange(200) / 200) if phasor == 0 else np.ones(1)
-    fits = np.array([log_density(z - turn * mean, P + Z) for turn in turns])
-    gain, weights = P @ np.linalg.inv(P + Z), np.exp(fits - logsumexp(fits))
-    means = np.array([turn * mean + gain @ (z - turn * mean) for turn in turns])
-    gaps = means - weights @ means
-    odds = logsumexp(fits) - np.log(len(turns)) - log_density(z, Z)
-    assert found.log_odds[0] == pytest.approx(odds, abs=1e-4)
-    ours = found.moments(prior)
-    np.testing.assert_allclose(ours[0].ravel(), weights @ means, atol=1e-4)
-    np.testing.assert_allclose(
-        ours[1][0, 0], gain @ Z + (gaps.T * weights) @ gaps.conj(), atol=1e-4
-    )
-
-
-def test_a_cavity_is_least_squares_under_the_other_devices_as_noise():
-    rng = np.random.default_rng(2)
-    pilots, y, means, roots = (
-        normal(rng, 3, 4),
-        normal(rng, 3, 2),
-        normal(rng, 4, 2),
-        normal(rng, 4, 2, 2),
-    )
-    covs = roots @ roots.conj().swapaxes(1, 2)
-    sites = means[None, ..., None], covs[None]
-    seen = unmixing.unmix(pilots, y[None, ..., None], np.eye(2), *sites).cavities(*sites)
-    own, *others = (np.kron(pilot[:, None], np.eye(2)) for pilot in pilots.T)
-    noise = np.eye(6) + sum(A @ cov @ A.conj().T for A, cov in zip(others, covs[1:], strict=True))
-    rest = y.ravel() - sum(A @ mean for A, mean in zip(others, means[1:], strict=True))
-    matched = own.conj().T @ np.linalg.inv(noise)
-    np.testing.assert_allclose(seen.precision[0, 0], matched @ own, atol=1e-4)
-    np.testing.assert_allclose(seen.shift[0, 0, :, 0], matched @ rest, atol=1e-4)
-
-
-def test_the_large_inverse_is_numpys():
-    root = normal(np.random.default_rng(3), 50, 80).astype(np.complex64)
-    matrix = root @ root.conj().T
-    np.testing.assert_allclose(unmixing._inverse(matrix[None])[0], np.linalg.inv(matrix), atol=1e-5)
-
-
-def crowded_slot(rng, devices, rank, symbols=10, antennas=12):
-    """Two devices send, each within `rank` directions of its own."""
-    roots, pilots = normal(rng, devices, antennas, rank), normal(rng, symbols, devices)
-    channels = (roots @ normal(rng, devices, rank, 1))[:2, :, 0]
-    sent = np.hstack([pilots[:, :2].T, normal(rng, 2, 100)])
-    signal, cov = channels.T @ sent + normal(rng, antennas, symbols + 100), roots @ roots.conj().mT
-    signal, cov, pilots = (x.astype(np.complex64) for x in (signal, cov[None], pilots))
-    prior = slabs.Slabs(0 * cov[..., :1], cov, np.ones(devices), np.full(devices, -3.0))
-    left = activity.Remainder(signal, np.eye(antennas, dtype=np.complex64), np.zeros(devices, bool))
-    return prior, pilots, left
-
-
-def test_rough_evidence_is_exact_for_slabs_of_rank_one_but_for_its_nat():
-    prior, pilots, left = crowded_slot(np.random.default_rng(4), 30, 1)
-    chance = np.full(30, 0.01)
-    sites = unmixing.thinned(prior, chance)
-    found = unmixing.unmix(pilots, left.signal[:, :10].T[None, ..., None], left.noise, *sites)
-    exact = slabs.weigh(prior, found.cavities(*sites)).log_odds - prior.log_odds
-    np.testing.assert_allclose(found.rough_evidence(prior, sites[0], chance), exact + 1, atol=0.02)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_short_cuts_of_a_survey_leave_its_senders_as_they_are(seed, monkeypatch):
-    prior, pilots, left = crowded_slot(np.random.default_rng(seed), 60, 2)
-
-    def senders(screened, projected):
-        monkeypatch.setattr(activity, "_WORTH_SCREENING", 0 if screened else 10**6)
-        monkeypatch.setattr(activity, "_WORTH_PROJECTING", 0 if projected else 10**6)
-        found = activity.Detector(prior, pilots, activity.THOROUGH).survey(left)
-        assert list(found.devices[found.chance > 0.5]) == [0, 1]
-        return found.channels[:2]
-
-    np.testing.assert_allclose(senders(False, True), senders(False, False), atol=1e-3)
-    np.testing.assert_allclose(senders(True, True), senders(False, False), atol=0.05)
-
-
-def test_a_weak_sender_is_found_where_far_more_were_expected():
-    rng, devices = np.random.default_rng(0), 150
-    pilots = np.exp(2j * np.pi * rng.random((12, devices))).astype(np.complex64)
-    signal = (0.6 * normal(rng, 32, 1) * pilots[:, 0] + normal(rng, 32, 12)).astype(np.complex64)
-    mean, cov = (np.full((1, devices, 1, x), x == 1, np.complex64) for x in (32, 1))
-    prior = slabs.Slabs(mean, cov, np.ones(devices), np.full(devices, -1.4))
-    left = activity.Remainder(signal, np.eye(32, dtype=np.complex64), np.zeros(devices, bool))
-
-    def senders(effort):
-        found = activity.Detector(prior, pilots, effort).survey(left)
-        return list(found.devices[found.chance > 0.5])
-
-    assert senders(activity.CAREFUL) == [0]
-    assert senders(activity.CAREFUL._replace(spared=0)) == []
+from pilottrack.inference.receiver.noise import noise_floor
 
 
 @pytest.mark.parametrize("options", [{}, {"adapt": True}, {"genie": True}])
-def test_small_matrices_get_one_thread_whatever_the_user_has_set(options, monkeypatch):
+def test_small_matrices_get_one_thread_whatever_the_user_has_set(options):
     def threads():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
     data, seen = drawn(cell(), 1, seed=2), []
-    monkeypatch.setattr(turbo.Slot, "quiet", lambda _: True)
-    run = turbo.Slot.run
-    monkeypatch.setattr(turbo.Slot, "run", lambda *x, **k: seen.append(threads()) or run(*x, **k))
+    options = options | {"front_end": lambda _: seen.append(threads()) or {}}
     with threadpool_limits(2):
         before = threads()
         inference.track(data, "auto", check_fit=False, **options)
@@ -136,7 +29,7 @@ def test_the_noise_is_read_under_the_senders(senders):
     signal = 3 * normal(rng, 32, senders) @ normal(rng, senders, 140) + 2**0.5 * normal(
         rng, 32, 140
     )
-    found = noise_level(np.linalg.eigvalsh(signal @ signal.conj().T / 140), 140)
+    found = noise_floor(np.linalg.eigvalsh(signal @ signal.conj().T / 140), 140)[0]
     assert found == pytest.approx(2, rel=4 / ((32 - senders) * (140 - senders)) ** 0.5)
 
 

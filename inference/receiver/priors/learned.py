@@ -287,7 +287,11 @@ class Learned:
         h_cov = h_cov if self.basis is None else transformed(adjoint(self.basis), h_cov)
         mean, h_cov = (mean.real, h_cov.real) if link.real else (mean, h_cov)
         power = unit_**2
-        return {"h_mean": unit_ * mean, "h_mse": power * h_mse.clip(min=0), "h_cov": power * h_cov}
+        return {
+            "h_mean": unit_ * mean,
+            "h_mse": power * h_mse.clip(min=0),
+            "h_cov": power.astype("float32") * h_cov,
+        }
 
 
 def _squares(channels: Complex[Array, "R k M"]) -> Complex[Array, "k M M"]:
