@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from ...models.support.arrays import adjoint
 from ..beliefs.factoring import positive_inverse, whiten
@@ -20,17 +20,30 @@ from .slot import Remainder, Slot
 _SLIGHT = 0.1
 # A fit is repeated if it finds the noise and interference off by more than this share.
 _MISJUDGED, _MOST_FITS = 0.2, 3
+# A fit of fewer rows takes no time, and a second size would only add a second of compiling.
+_WORTH_A_SIZE = 24
 
 
 def cancel(slot: Slot) -> Remainder:
     """One LMMSE fit for the decoded packets, and then one for the soft symbols."""
-    link, packets, signal, left = slot.link, slot.packets, slot.received.signal, slot.left
-    (M, T), L, R = signal.shape, len(link.pilots), link.modes
+    link, packets = slot.link, slot.packets
     tried = jnp.zeros(link.devices, bool).at[slot.equalized.devices].set(slot.equalized.tried)
     chances = jnp.where(packets.decoded, 2, jax.nn.sigmoid(slot.detection.log_odds) * tried)
     chance, devices = jax.lax.top_k(chances, link.capacity)
+    if (few := link.capacity // 3) * link.modes < _WORTH_A_SIZE:
+        return _cancel(slot, devices, chance)
+    return jax.lax.cond(
+        chance[few] > 0,
+        lambda: _cancel(slot, devices, chance),
+        lambda: _cancel(slot, devices[:few], chance[:few]),
+    )
+
+
+def _cancel(slot: Slot, devices: Int[Array, " k"], chance: Float[Array, " k"]) -> Remainder:
+    link, packets, signal, left = slot.link, slot.packets, slot.received.signal, slot.left
+    (M, T), L, R = signal.shape, len(link.pilots), link.modes
     known, usable = packets.decoded[devices], slot.received.usable
-    soft, count = tried[devices] & ~known, usable.sum(dtype="float32")
+    soft, count = (chance > 0) & ~known, usable.sum(dtype="float32")
     symbols = jnp.hstack([slot.received.pilots.T[devices], packets.symbols[devices]]) * usable
 
     def sent(who: Array, offsets: Array) -> Complex[Array, "KR T"]:

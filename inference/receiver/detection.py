@@ -37,7 +37,10 @@ from .slot import CERTAIN, NEVER, Detection, Slot, View
 _ROUNDS, _REFINING = 8, 2
 # The decoder mends mistakes, so rounds end while chances still move by this much.
 _SETTLED = 0.4
-_SCREENING_ROUNDS = 1
+# A device that misses the shortlist is at least so many nats less likely than its prior says.
+_DROPPED = 5.0
+# Senders too leave a little outside the subspace, so this much evidence from there is ignored.
+_SLACK = 2.0
 # The block's covariance is inverted in every round. Beyond so many rows, a tenth of a second.
 _MOST_ROWS = 800
 # The shortlist has so many devices for each direction, and at least so many.
@@ -113,14 +116,14 @@ def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"
     start, few = jax.nn.sigmoid(odds), jnp.arange(N, dtype="int32")
     if (size := min(max(_PER_DIRECTION * rank, _SHORTEST), K)) < N:
 
-        def screen(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            sites = thinned(inside, chance := carry[1])
+        def screened() -> tuple[Array, Array]:
+            sites = thinned(inside, start)
             found = matrix_sites.unmix(A.reshape(len(A), -1), seen, noise, sites)
-            rough = inside.log_odds + matrix_sites.rough_evidence(inside, sites, chance, *found)
-            return rough, (chance + jax.nn.sigmoid(rough)) / 2
+            rough = inside.log_odds + matrix_sites.rough_evidence(inside, sites, start, *found)
+            return rough, (start + jax.nn.sigmoid(rough)) / 2
 
-        first = slot.detection.log_odds, start
-        rough, start = jax.lax.fori_loop(0, slot.fresh * _SCREENING_ROUNDS, screen, first)
+        last = slot.detection.log_odds
+        rough, start = jax.lax.cond(slot.fresh, screened, lambda: (last, jax.nn.sigmoid(last)))
         soft = jnp.isfinite(slot.left.variance[:, 0]) & ~slot.packets.decoded
         odds = jnp.where(slot.packets.decoded, slabs.log_odds, rough)
         few = jax.lax.top_k(jnp.where(soft, CERTAIN, odds), size)[1]
@@ -147,10 +150,6 @@ def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"
         ),
     )
     return Detection(odds, channels, error, view, jnp.ones((), "float32"))
-
-
-_DROPPED = 5.0
-_SLACK = 2.0
 
 
 def _unseen_power(slabs: Slabs, inside: Slabs, gains: Float[Array, "R N"]) -> Float[Array, " N"]:

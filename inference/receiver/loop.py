@@ -93,20 +93,17 @@ def _after_a_pass(
     hope = (jax.nn.sigmoid(slot.detection.log_odds) * worth_trying(slot)).sum()
     patience = jnp.where(slot.retry > 0, _PATIENCE, jnp.minimum(_PATIENCE, 1 + hope))
     idle = jnp.where(news, 0, idle + 1)
-    going = tried & (idle < patience) & (passes < slot.link.passes)
+    going = tried & (idle < patience) & (passes < slot.link.passes) & (news | _is_anyone_left(slot))
     return {"fresh": news, "passes": passes}, idle, going
 
 
 @jax.jit
 def _after_a_search(slot: Slot, last: Bool[Array, ""]) -> tuple[Array, Array, Array]:
     """The next search's retry, whether it is the last, and whether there is one."""
-    signal, symbols = slot.left.signal, jnp.maximum(slot.received.usable.sum(dtype="float32"), 1)
-    edge = MARGIN * noise_edge(len(signal), symbols) * jnp.eye(len(signal), dtype=signal.dtype)
-    # The factorisation fails if an eigenvalue stands out of the noise.
-    left = jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
+    left = _stands_out(slot)
     again = left & (slot.retry < slot.link.retries) & (slot.passes < slot.link.passes) & ~last
     # Soft symbols that led nowhere may be wrong, so the last search goes without them.
-    going = ~last & (left | slot.fresh | worth_trying(slot).any())
+    going = ~last & (slot.fresh | _is_anyone_left(slot))
     return (slot.retry + 1) * again, ~again, going
 
 
@@ -120,6 +117,17 @@ def _without_soft_symbols(slot: Slot) -> dict[str, Any]:
         "detection": undetected(slot),
         "fresh": jnp.array(True),
     }
+
+
+def _is_anyone_left(slot: Slot) -> Bool[Array, ""]:
+    return _stands_out(slot) | ((slot.detection.log_odds > 0) & ~slot.packets.decoded).any()
+
+
+def _stands_out(slot: Slot) -> Bool[Array, ""]:
+    """Whether what is left has an eigenvalue above the noise's, which fails this factorisation."""
+    signal, symbols = slot.left.signal, jnp.maximum(slot.received.usable.sum(dtype="float32"), 1)
+    edge = MARGIN * noise_edge(len(signal), symbols) * jnp.eye(len(signal), dtype=signal.dtype)
+    return jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
 
 
 def _when(condition: Any, change: Callable[[Slot], Slot], slot: Slot) -> Slot:

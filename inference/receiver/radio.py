@@ -39,6 +39,7 @@ class RadioMemory(NamedTuple):
         sample, residual: the last slot's covariance at unit power, and that of its remainder.
         boost, boost_variance: the pilots' amplitude over the payload's, and its log's variance.
         floor: the noise that was added for single precision's sake.
+        pilot_gain: the amplitude of the noise on the pilots over that on the payload.
     """
 
     gain: Float[Array, ""]
@@ -53,6 +54,7 @@ class RadioMemory(NamedTuple):
     boost_variance: Float[Array, ""]
     renewed: Bool[Array, ""]
     floor: Float[Array, ""]
+    pilot_gain: Float[Array, ""]
 
 
 class Radio(NamedTuple):
@@ -66,7 +68,7 @@ class Radio(NamedTuple):
         gain, excess = jnp.sqrt(self.noise), self.excess * warm
         return RadioMemory(
             *(gain, identity, excess, zero + _LEVEL_SLOTS * warm, 0 * identity[0], zero),
-            *(0 * identity, 0 * identity, zero + 1, zero + 0.1, jnp.array(False), zero),
+            *(0 * identity, 0 * identity, zero + 1, zero + 0.1, jnp.array(False), zero, zero + 1),
         )
 
     def receive(self, memory: RadioMemory, slot: Slot) -> Received:
@@ -75,6 +77,7 @@ class Radio(NamedTuple):
         usable &= signal.any()
         count = jnp.maximum(usable.sum(), 1).astype(float)
         gain = jnp.where(first & usable.any(), jnp.sqrt(energy(signal).mean()), memory.gain)
+        signal = signal.at[:, : len(slot.link.pilots)].divide(memory.pilot_gain)
         signal, memory = _without_dc(memory._replace(gain=gain), slot, signal / gain, usable)
         sample = signal @ adjoint(signal) / count
         power = trace(sample) / M + 1e-30
@@ -247,4 +250,10 @@ def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
     # Even with no noise, a fit absorbs part of the error, so one slot is not trusted beyond 3%.
     share = memory.boost_variance / (memory.boost_variance + energy(left).mean() / power + 1e-3)
     variance = (1 - share) * memory.boost_variance + 1e-5
-    return memory._replace(boost=memory.boost * (1 + error) ** share, boost_variance=variance)
+    # Pilots that were rescaled after reception have their noise rescaled too.
+    usable, rest = slot.received.usable, energy(slot.left.signal[:, L:]).sum()
+    noise = energy(left - error * cancelled).sum() / usable[:L].sum().clip(min=1)
+    ratio = jnp.where(rest > 0, noise * usable[L:].sum() / rest, 1).clip(1 / _JUMP, _JUMP)
+    step = ratio ** (0.5 / jnp.minimum(memory.count + 2, _SLOW_SLOTS))
+    boost = memory.boost * (1 + error) ** share / step
+    return memory._replace(boost=boost, boost_variance=variance, pilot_gain=memory.pilot_gain * step)
