@@ -165,7 +165,16 @@ def propagate(
         pull, gain = unmix(A, y, noise, sites)
         width = positive_inverse(gain)[0]
         cavity = Moments(sites.mean + width @ pull, width - (1 - _ROUNDING) * sites.cov)
-        found, (silent, precision) = weigh(slabs, cavity), if_silent(cavity)
+        silent, precision = if_silent(cavity)
+
+        def widened() -> tuple:
+            """Where rounding has left a cavity indefinite after all, its whole site stays in."""
+            wide = cavity._replace(cov=jnp.where(each(jnp.isnan(silent)), width, cavity.cov))
+            return wide, *if_silent(wide)
+
+        as_it_is = cavity, silent, precision
+        cavity, silent, precision = jax.lax.cond(jnp.isnan(silent).any(), widened, lambda: as_it_is)
+        found = weigh(slabs, cavity)
         odds = slabs.log_odds + found.fit - silent
         chance, sent = jax.nn.sigmoid(odds), found.mean
         # The quotient of posterior and cavity is seldom positive. This covariance always is, and

@@ -45,8 +45,9 @@ _SLACK = 2.0
 _MOST_ROWS = 800
 # The shortlist has so many devices for each direction, and at least so many.
 _PER_DIRECTION, _SHORTEST = 3, 24
-# The pilots are weighed at no more than this over the noise, for single precision's sake.
-_LOADING = 3e-3
+# For single precision's sake, the noise is raised by these shares of the pilots' power at an
+# antenna, and of the strongest prior's energy.
+_LOADING, _PRIOR_LOADING = 3e-3, 3e-5
 
 
 def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detection:
@@ -109,7 +110,9 @@ def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"
     gains = energy(A).sum(axis=0)
     inside = slabs._replace(mean=back @ slabs.mean, cov=transformed(back, slabs.cov))
     inside = inside._replace(log_odds=slabs.log_odds - _unseen_power(slabs, inside, gains))
-    loading = _LOADING * energy(y).mean() * jnp.eye(rank, dtype=y.dtype)
+    powers = gains * (trace(inside.cov) + energy(inside.mean).sum(axis=(2, 3)))
+    strongest = powers.max(where=slabs.log_odds > -CERTAIN, initial=0)
+    loading = (_LOADING * energy(y).mean() + _PRIOR_LOADING * strongest) * jnp.eye(rank, dtype="c8")
     seen, noise = y @ back.T, transformed(back, slot.left.noise) + loading
     odds = jnp.maximum(slot.detection.log_odds, inside.log_odds)
     odds = jnp.where(slot.packets.decoded, slabs.log_odds, odds)

@@ -77,8 +77,8 @@ class Radio(NamedTuple):
         usable &= signal.any()
         count = jnp.maximum(usable.sum(), 1).astype(float)
         gain = jnp.where(first & usable.any(), jnp.sqrt(energy(signal).mean()), memory.gain)
-        signal = signal.at[:, : len(slot.link.pilots)].divide(memory.pilot_gain)
         signal, memory = _without_dc(memory._replace(gain=gain), slot, signal / gain, usable)
+        signal = signal.at[:, : len(slot.link.pilots)].divide(memory.pilot_gain)
         sample = signal @ adjoint(signal) / count
         power = trace(sample) / M + 1e-30
         # A silent slot of noiseless data still needs a floor near the channels.
@@ -256,4 +256,6 @@ def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
     ratio = jnp.where(rest > 0, noise * usable[L:].sum() / rest, 1).clip(1 / _JUMP, _JUMP)
     step = ratio ** (0.5 / jnp.minimum(memory.count + 2, _SLOW_SLOTS))
     boost = memory.boost * (1 + error) ** share / step
-    return memory._replace(boost=boost, boost_variance=variance, pilot_gain=memory.pilot_gain * step)
+    return memory._replace(
+        boost=boost, boost_variance=variance, pilot_gain=memory.pilot_gain * step
+    )

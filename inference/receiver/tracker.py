@@ -113,7 +113,7 @@ def receiver(
     if not (memory or passes or adapt):
         raise InputError("No memory is for a payload, or for adapt. For pilots, use covariance-ml.")
     if adapt:
-        built = _learning(system, passes, memory, array)
+        built = learning(system, passes, memory, array)
     elif genie:
         built = told(system, Stated(system.blocks), passes, retries=0)
     else:
@@ -174,7 +174,7 @@ def finish(receiver: Receiver, state: State, slot: Slot, seen: Any) -> tuple[Sta
     return type(state)(radio, memory, state.number + 1), said
 
 
-def _learning(system: System, passes: int, memory: bool, array: Any) -> Receiver:
+def learning(system: System, passes: int, memory: bool, array: Any) -> Receiver:
     # Evenly spaced subcarriers of a wideband system are one more side of the array.
     sides = array_shape(array, system.antennas) + system.channel_shape[1:]
     link = link_of(system, passes, True, 1 if memory else _RETRIES_WITHOUT_MEMORY)

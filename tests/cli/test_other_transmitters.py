@@ -21,6 +21,8 @@ def track(command, name, flags=""):
         ("other-rnti", ""),
         ("other-rnti", "--var rnti= --rnti 0x4601:0x4604,0x4605:0x460C"),
         ("erased-symbol", ""),
+        ("no-noise", ""),
+        ("dc-offset", ""),
         ("mcs9-base-graph", "--code-rate 0.663"),
     ],
 )
@@ -39,8 +41,6 @@ def test_a_payload_on_a_grid_is_offered_the_flag_that_reads_it(command):
     ("name", "flags", "said"),
     [
         ("mcs9-base-graph", "", "code_rate (0.694, the effective one, which picks base graph 1)"),
-        ("no-noise", "", "dB above its noise"),
-        ("dc-offset", "", "(DC)"),
         ("other-rnti", "--rnti 7", "a wrong format"),
     ],
 )

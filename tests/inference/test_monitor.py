@@ -51,10 +51,12 @@ FAULTS = {
     "conjugated": (with_pilots(PILOTS.conj()), "conjugated"),
     "shifted": (with_pilots(np.roll(PILOTS, -1, axis=0)), "shifted by a symbol"),
     "other pilots": (with_pilots(PILOTS[[3, 1, 6, 0, 2, 7, 5, 4]]), "not among"),
-    "unit norm": (with_pilots(PILOTS / 8**0.5), "9 dB stronger"),
     "rescaled": (with_pilots(10 * PILOTS), "20 dB weaker"),
+    # Only a receiver that trusts its system fails on these.
+    "unit norm": (DATA.assign(block=DATA.block * 8**0.5), "9 dB stronger"),
+    "dc": (DATA.assign(block=DATA.block + 3, payload=DATA.payload + 3), "(DC)"),
     "gain": (
-        scaled(BARE, xr.where(DATA.slot > 15, 0.1, 1)),
+        scaled(DATA, xr.where(DATA.slot > 15, 0.03, 1)),
         "to 30). Likely cause: a change of gain",
     ),
     "phase steps": (

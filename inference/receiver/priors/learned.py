@@ -152,6 +152,12 @@ class Learned:
         none = jnp.zeros((len(devices), *cov.shape[1:]), "complex64")
         batches = -(-(chances > 0).sum() // size)
         shares = memory.directions.profile @ energy(link.at_reference)
+        # The likeliest covariance errs on the wide side, so no error is put above the new power.
+        renewed = jnp.where(memory.directions.count > 0, forecast.change, 1)
+        most = link.antennas * blend.power * renewed + (1 - renewed) * trace(
+            memory.directions.own[:, ERROR]
+        )
+        shares *= jnp.minimum(most / (trace(cov) + 1e-30), 1)
         memory, *sent = jax.lax.fori_loop(0, batches, take_in, (memory, none[:, 0], none))
         observed, left = slot.received.usable.any(), slot.left
         offsets = slot.packets.decoded, left.offsets, left.offset_variance, self.memory
@@ -159,8 +165,6 @@ class Learned:
             cell=memory.cell.learning(jax.nn.sigmoid(evidence.log_odds), observed),
             oscillators=memory.oscillators.learning(*offsets),
         )
-        # The likeliest covariance errs on the wide side, but no error exceeds the channel's power.
-        shares *= jnp.minimum(link.antennas * blend.power / (trace(cov) + 1e-30), 1)
         silent = link.at_reference @ mean, cov, shares, coherence
         channels = self._channels(link, unit_, *silent, devices, chances, *sent)
         return memory, Estimate(**channels, **decisions(slot, evidence))
@@ -196,7 +200,8 @@ class Learned:
         # If the gain is not what was thought, only the slot's own power tells.
         expected = memory.cell.chances(self.memory) @ trace(cov) / len(W)
         ratio = (energy(slot.received.signal).mean() - 1) / (expected + 1e-30)
-        return cov * jnp.maximum(ratio / _MISJUDGED, 1)
+        ratio = jnp.maximum(ratio, 1e-6)
+        return cov * jnp.where(abs(jnp.log(ratio)) > jnp.log(jnp.float32(_MISJUDGED)), ratio, 1)
 
     def _taken_in(
         self,
