@@ -9,6 +9,7 @@ from pilottrack import inference, models
 from pilottrack.inference.interface import FullObservation
 from pilottrack.inference.receiver import tracker as receiving
 from pilottrack.inference.registry import BLOCKS
+from pilottrack.validation.studies.fingerprints import tracker_code
 
 SYSTEM = cell(3)
 DATA = drawn(SYSTEM, 12, seed=3)
@@ -68,6 +69,14 @@ def test_a_prior_sees_the_packets_and_keeps_a_memory():
 def test_a_block_may_be_named_by_its_file(tmp_path):
     (tmp_path / "mine.py").write_text("def deaf(slot):\n    return {'log_odds': -50}\n")
     assert lost(DATA, tracked(tracker=f"auto(detector={tmp_path / 'mine.py'}:deaf)")) == 1
+
+
+def test_a_saved_result_is_not_reused_once_a_block_is_edited(tmp_path):
+    def digest(text):
+        (tmp_path / "edited.py").write_text(f"def block(slot):\n    return {text}\n")
+        return tracker_code("auto", {"prior": f"{tmp_path / 'edited.py'}:block"})
+
+    assert digest("{}") == digest("{}") != digest("{'log_odds': 0}")
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from importlib.metadata import packages_distributions, version
 from types import CodeType
 from typing import Any
 
+from ...inference.registry import BLOCKS, users_block
 from ...models.support.source import file_digest, our_source
 from .imports import imported_by
 
@@ -33,7 +34,9 @@ def tracker_code(tracker: Any, options: Mapping[str, Any]) -> str:
     """A digest of a tracker with its options. It is random if no text tells what they compute."""
     try:
         code = tracker if isinstance(tracker, str) else _users_code(tracker)
-        return digest([code, sorted(options.items())])
+        blocks = {x: options[x] for x in BLOCKS if tracker == "auto" and options.get(x) is not None}
+        texts = {name: _users_code(users_block(name, x)) for name, x in blocks.items()}
+        return digest([code, sorted({**options, **texts}.items())])
     except (OSError, TypeError):
         return secrets.token_hex(8)
 
