@@ -241,7 +241,9 @@ def _with_soft_symbols(
         found = weigh(slabs, view)
         odds = slabs.log_odds + found.fit - if_silent(view)[0]
         new: Moments = found.moments(slabs)
-        blocks = (jnp.where(each(soft), x, y) for x, y in zip(new, slabs[:2], strict=True))
-        return Slabs(*blocks, jnp.where(soft, 1, slabs.coherence), jnp.where(soft, odds, slabs[3]))
+        mean, cov = (jnp.where(each(soft), x, y) for x, y in zip(new, slabs[:2], strict=True))
+        return Slabs(
+            mean, cov, jnp.where(soft, 1, slabs.coherence), jnp.where(soft, odds, slabs[3])
+        )
 
     return jax.lax.cond(soft.any(), given_the_view, lambda: slabs)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from ...models.support.arrays import adjoint
@@ -131,14 +132,14 @@ def _stands_out(slot: Slot) -> Bool[Array, ""]:
 
 
 def _when(condition: Any, change: Callable[[Slot], Slot], slot: Slot) -> Slot:
-    if isinstance(slot.signal, jax.core.Tracer):
+    if isinstance(slot.signal, Tracer):
         return jax.lax.cond(condition > 0, change, lambda x: x, slot)
     return change(slot) if condition else slot
 
 
 def _repeat(body: Callable[..., tuple], *state: Any) -> tuple:
     """Apply `body` to the state while its last entry is true."""
-    if isinstance(state[0].signal, jax.core.Tracer):
+    if isinstance(state[0].signal, Tracer):
         return jax.lax.while_loop(lambda x: x[-1], lambda x: body(*x), state)
     while state[-1]:
         state = body(*state)

@@ -31,7 +31,7 @@ _A_SENDER = 0.7
 
 
 class RadioMemory(NamedTuple):
-    """All but `gain` itself is in units of `gain`. Counts are of the slots in an average.
+    """All but `gain` itself is in units of `gain`. `slots` and `dc_slots` are those seen so far.
 
     Attributes:
         noise: its covariance, in a slot that is not jammed.
@@ -45,9 +45,9 @@ class RadioMemory(NamedTuple):
     gain: Float[Array, ""]
     noise: Complex[Array, "M M"]
     excess: Float[Array, ""]
-    count: Float[Array, ""]
+    slots: Float[Array, ""]
     dc: Complex[Array, " M"]
-    dc_count: Float[Array, ""]
+    dc_slots: Float[Array, ""]
     sample: Complex[Array, "M M"]
     residual: Complex[Array, "M M"]
     boost: Float[Array, ""]
@@ -72,7 +72,7 @@ class Radio(NamedTuple):
         )
 
     def receive(self, memory: RadioMemory, slot: Slot) -> Received:
-        (M, _), first, old = slot.signal.shape, memory.count == 0, memory
+        (M, _), first, old = slot.signal.shape, memory.slots == 0, memory
         signal, usable = usable_signal(slot, memory.gain**2 * (memory.excess + 1) * ~first)
         usable &= signal.any()
         count = jnp.maximum(usable.sum(), 1).astype(float)
@@ -105,8 +105,8 @@ class Radio(NamedTuple):
         memory = memory._replace(
             gain=gain * jnp.sqrt(unit),
             noise=(axes * levels * kept / unit) @ adjoint(axes),
-            excess=memory.excess + ~jammed * excess / jnp.minimum(memory.count + 1, _SLOW_SLOTS),
-            count=memory.count + 1,
+            excess=memory.excess + ~jammed * excess / jnp.minimum(memory.slots + 1, _SLOW_SLOTS),
+            slots=memory.slots + 1,
             dc=memory.dc / jnp.sqrt(unit),
             sample=sample / power,
             floor=floor / unit,
@@ -120,7 +120,7 @@ class Radio(NamedTuple):
 
     def update(self, _: RadioMemory, slot: Slot) -> RadioMemory:
         received, memory = slot.received, slot.received.memory
-        rate = 1 / jnp.clip(memory.count, 1, _LEVEL_SLOTS)
+        rate = 1 / jnp.clip(memory.slots, 1, _LEVEL_SLOTS)
         if not shows_its_noise(slot):
             ratio = jnp.clip(_noise_ratio(slot), 1 / _JUMP**3, _JUMP)
             later = memory._replace(noise=memory.noise * ratio**rate)
@@ -128,9 +128,9 @@ class Radio(NamedTuple):
             later = _with_boost(_with_noise(memory, slot, rate), slot)
             L, to_memory = len(slot.link.pilots), received.colour / memory.gain
             mean = slot.left.signal[:, L:].sum(axis=1) / jnp.maximum(received.usable[L:].sum(), 1)
-            share = (memory.dc_count > 0) / jnp.clip(memory.dc_count, 1, _SLOW_SLOTS)
-            dc, counted = memory.dc + share * to_memory @ mean, memory.dc_count + (share > 0)
-            later = later._replace(dc=dc, dc_count=counted)
+            share = (memory.dc_slots > 0) / jnp.clip(memory.dc_slots, 1, _SLOW_SLOTS)
+            dc, counted = memory.dc + share * to_memory @ mean, memory.dc_slots + (share > 0)
+            later = later._replace(dc=dc, dc_slots=counted)
         calm = received.usable.any() & ~received.jammed
         return jax.tree.map(lambda x, y: jnp.where(calm, x, y), later, memory)
 
@@ -153,7 +153,7 @@ def _without_dc(
     sample += (1e-7 * trace(sample) + 1e-30) * jnp.eye(M)
     # By chance the statistic has the mean M and the variance M.
     new = count * jnp.vdot(mean, jnp.linalg.solve(sample, mean)).real > M + 6 * M**0.5 + 6
-    memory = memory._replace(dc=memory.dc + new * mean, dc_count=jnp.where(new, 1, memory.dc_count))
+    memory = memory._replace(dc=memory.dc + new * mean, dc_slots=jnp.where(new, 1, memory.dc_slots))
     return (signal - new * mean[:, None]) * usable, memory
 
 
@@ -170,7 +170,7 @@ def _jump(
     `levels` and `axes` are the noise's. A dead antenna, or one that copies another, leaves a
     direction with no noise in it. That is no reason to trust it.
     """
-    M, first = len(sample), memory.count == 0
+    M, first = len(sample), memory.slots == 0
     whitener, power = (axes / jnp.sqrt(levels + floor)) @ adjoint(axes), trace(sample) / M + 1e-30
     both, directions = jnp.linalg.eigh(transformed(whitener, sample / power + memory.sample))
     null = both < max(_DEAD, 10 * jnp.finfo(both.dtype).eps) * both[-1]
@@ -216,7 +216,7 @@ def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> Radi
     M, L = len(left), len(slot.link.pilots)
     colour, whitener = received.colour / memory.gain, received.whitener * memory.gain
     now, dead = left @ adjoint(left) / free, jnp.eye(M) - whitener @ colour
-    before = jnp.where(memory.count > 1, transformed(whitener, memory.residual) + dead, now)
+    before = jnp.where(memory.slots > 1, transformed(whitener, memory.residual) + dead, now)
     levels, axes = jnp.linalg.eigh((now + before) / 2)
     levels = jnp.maximum(levels, _DEAD * levels[-1])
     change = transformed(adjoint(axes / jnp.sqrt(levels)), now - before)
@@ -227,7 +227,7 @@ def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> Radi
     sender = energy(heard @ pilots.conj()).max(axis=1) > _A_SENDER * energy(heard).sum(axis=1)
     edge = MARGIN * noise_edge(M, 2 * free)
     usual = (levels < edge) & (levels > 1 / edge**1.5)
-    new = ~usual & ((levels < 1) | (steady & ~sender & (memory.count > 1)))
+    new = ~usual & ((levels < 1) | (steady & ~sender & (memory.slots > 1)))
     level = (levels * usual).sum() / jnp.maximum(usual.sum(), 1) + ~usual.any()
     slow = 1 + rate * (level - 1) + (levels - level) * steady / _SLOW_SLOTS
     factors = jnp.where(new, levels, jnp.where(usual, slow, 1))
@@ -254,7 +254,7 @@ def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
     usable, rest = slot.received.usable, energy(slot.left.signal[:, L:]).sum()
     noise = energy(left - error * cancelled).sum() / usable[:L].sum().clip(min=1)
     ratio = jnp.where(rest > 0, noise * usable[L:].sum() / rest, 1).clip(1 / _JUMP, _JUMP)
-    step = ratio ** (0.5 / jnp.minimum(memory.count + 2, _SLOW_SLOTS))
+    step = ratio ** (0.5 / jnp.minimum(memory.slots + 2, _SLOW_SLOTS))
     boost = memory.boost * (1 + error) ** share / step
     return memory._replace(
         boost=boost, boost_variance=variance, pilot_gain=memory.pilot_gain * step

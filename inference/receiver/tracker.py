@@ -73,7 +73,7 @@ class State(NamedTuple):
 
 class Learning(State):
     def learned_system(self, given: System) -> System:
-        own = bool(self.memory.directions.count.any())
+        own = bool(self.memory.directions.packets.any())
         return nearest_system(given, self.radio, self.memory, own)
 
 
@@ -195,7 +195,7 @@ def _require_room(link: Link, bytes_a_mode: float) -> None:
     K, M, T = link.capacity, link.antennas, link.places.shape[1]
     elements = T * (link.modes > 1) * (M + K) * M + (K * link.modes + len(link.pilots)) ** 2
     require_memory(
-        link.devices * link.modes * bytes_a_mode + 100 * (elements * np.sign(link.passes)),
+        link.devices * link.modes * bytes_a_mode + 100 * (elements * (link.packet is not None)),
         f"The receiver, with a covariance for each of {link.devices} devices,",
         "Use fewer antennas or subcarriers.",
     )

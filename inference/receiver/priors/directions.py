@@ -40,10 +40,10 @@ class Blend(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """`count` is of clean packets, `power` is at an antenna, and `profile` its share by mode."""
+    """`packets` counts clean ones, `power` is at an antenna, and `profile` its share by mode."""
 
     own: Complex[Array, "N 5 M M"]
-    count: Float[Array, " N"]
+    packets: Float[Array, " N"]
     power: Float[Array, " N"]
     profile: Float[Array, "N R"]
     log_weights: Float[Array, "node term"]
@@ -51,11 +51,11 @@ class Directions(NamedTuple):
 
     def blend(self, change: Float[Array, " N"], cell: Array, typical: Array) -> Blend:
         """One that was never heard has the `cell`'s directions and the `typical` power."""
-        heard = self.count > 0
+        heard = self.packets > 0
         change, power = jnp.where(heard, change, 1), jnp.where(heard, self.power, typical)
-        rows, columns = _tents(jnp.log1p(self.count), _COUNTS), _tents(_logit(change), _CHANGES)
+        rows, columns = _tents(jnp.log1p(self.packets), _COUNTS), _tents(_logit(change), _CHANGES)
         nodes = (rows[:, :, None] * columns[:, None]).reshape(len(change), -1)
-        own, shared = change * jnp.minimum(self.count, 1), change * power
+        own, shared = change * jnp.minimum(self.packets, 1), change * power
         sizes = jnp.stack([1 - change, own, own, own, own, shared, shared], axis=1)
         terms = jnp.stack([cell, jnp.eye(len(cell), dtype=cell.dtype)])
         return Blend(jnp.exp(nodes @ self.log_weights) * sizes, nodes, terms, power)
@@ -104,7 +104,7 @@ class Directions(NamedTuple):
         """
         (error, last, square), own = latest.swapaxes(0, 1), self.own[devices]
         # A noisy sample mostly repeats its prior, so an average that counted it whole would crawl.
-        count = self.count[devices] + chance * worth
+        count = self.packets[devices] + chance * worth
 
         def averaged(old: Array, new: Array, span: float, given: float = 0) -> Array:
             share = jnp.minimum(chance / jnp.clip(count + given, 1e-9, span), 1)
@@ -118,9 +118,9 @@ class Directions(NamedTuple):
         power = averaged(typical, trace(square) / square.shape[-1], _LONG, _TYPICAL)
         shares = powers / (powers.sum(axis=1, keepdims=True) + 1e-30)
         profile = averaged(self.profile[devices], shares, _LONG, 1)
-        rows = jnp.where(chance > 0, devices, len(self.count))
-        new = zip(self[:4], (terms, count, power, profile), strict=True)
-        return Directions(*(x.at[rows].set(y, mode="drop") for x, y in new), *self[4:])
+        rows = jnp.where(chance > 0, devices, len(self.packets))
+        new = {"own": terms, "packets": count, "power": power, "profile": profile}
+        return self._replace(**{k: getattr(self, k).at[rows].set(new[k], mode="drop") for k in new})
 
 
 def new_directions(devices: int, antennas: int, profile: Float[Array, " R"]) -> Directions:

@@ -96,7 +96,7 @@ class Learned:
     def init(self, link: Link, h0: Complex[Array, "N M"]) -> Memory:
         (N, M), start, warm = h0.shape, self.start, self.is_warm(h0)
         cell, directions = new_cell(start.activity, M), new_directions(N, M, link.powers)
-        speeds, *turning = new_motion(link.offsets, self.band)
+        speeds, phases, oscillators = new_motion(link.offsets, self.band)
         h0 = (warm * h0 / start.amplitude).astype("complex64")
         error = jnp.where(h0.any(), start.error, start.covariance)
         latest = jnp.stack([error, outer(h0[..., None]), start.covariance], axis=1)
@@ -110,7 +110,7 @@ class Learned:
         speeds = speeds.learning(everyone, given[1] / 2, gap, change, 1e-3 * ones, 0 * ones)
         last = h0[:, None] * (link.powers * link.at_reference.conj())[:, None]
         directions = directions.adding(*given, self.sides)
-        return Memory(cell, directions, speeds, *turning, last, 0 * ones, ones[0])
+        return Memory(cell, directions, speeds, phases, oscillators, last, 0 * ones, ones[0])
 
     def predict(self, memory: Memory, slot: Slot) -> Prediction:
         retrying = slot.left is not None
@@ -153,7 +153,7 @@ class Learned:
         batches = -(-(chances > 0).sum() // size)
         shares = memory.directions.profile @ energy(link.at_reference)
         # The likeliest covariance errs on the wide side, so no error is put above the new power.
-        renewed = jnp.where(memory.directions.count > 0, forecast.change, 1)
+        renewed = jnp.where(memory.directions.packets > 0, forecast.change, 1)
         most = link.antennas * blend.power * renewed + (1 - renewed) * trace(
             memory.directions.own[:, ERROR]
         )
@@ -191,7 +191,7 @@ class Learned:
     ) -> Complex[Array, "N M M"]:
         """Devices never heard before lean towards the beams that this slot has shown for them."""
         left, few = slot.left, slot.equalized.devices
-        shown = jnp.isfinite(left.variance[few, 0]) & (memory.directions.count[few] == 0)
+        shown = jnp.isfinite(left.variance[few, 0]) & (memory.directions.packets[few] == 0)
         unit_ = slot.received.gain * memory.scale
         channels = left.channels[few] @ (slot.received.colour / unit_).astype(W.dtype).T
         beams = toeplitz_average(channels.swapaxes(1, 2) @ channels.conj(), self.sides)
@@ -305,8 +305,8 @@ def _squares(channels: Complex[Array, "R k M"]) -> Complex[Array, "k M M"]:
 
 
 def _gain_error(memory: Memory, slot: Slot) -> Float[Array, ""]:
-    """The factor on all amplitudes, if the decoded senders' are off by more than fading explains."""
-    known = slot.packets.decoded & (memory.directions.count > 0)
+    """The factor on all amplitudes, if the decoded senders' are off beyond any fading."""
+    known = slot.packets.decoded & (memory.directions.packets > 0)
     unit_, count = slot.received.gain * memory.scale, jnp.maximum(known.sum(dtype="float32"), 1)
     found = slot.left.channels @ (slot.received.colour / unit_).astype("complex64").T
     ratios = energy(found).sum(axis=1).mean(axis=1) / memory.directions.power

@@ -176,7 +176,7 @@ def new_motion(offsets: Float[Array, "N 2"], band: bool) -> tuple[Speeds, Phases
 
 
 def _changes(age: Float[Array, " k"]) -> Float[Array, "k grid"]:
-    return _REACHES / (1 + (_TIMES / age[:, None]) ** 2)
+    return jnp.asarray(_REACHES) / (1 + (_TIMES / age[:, None]) ** 2)
 
 
 def _wander(age: Array, change: Array) -> Array:

@@ -75,7 +75,7 @@ def _summary(memory: Memory, own: Any) -> tuple:
     typical = memory.cell.typical(1 / memory.scale**2, jnp.float32(1))
     cov = directions.covariance(directions.blend(change, *typical))
     cov += (1 - FORGOTTEN) * directions.own[:, LAST]
-    rho = (1 - memory.speeds.expected(1 / activity)) ** (activity / 2) * (directions.count > 0)
+    rho = (1 - memory.speeds.expected(1 / activity)) ** (activity / 2) * (directions.packets > 0)
     return cov, rho, activity, *memory.phases.likeliest(), memory.oscillators.expected()[0].T
 
 
