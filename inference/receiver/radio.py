@@ -227,6 +227,8 @@ def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> Radi
     sender = energy(heard @ pilots.conj()).max(axis=1) > _A_SENDER * energy(heard).sum(axis=1)
     edge = MARGIN * noise_edge(M, 2 * free)
     usual = (levels < edge) & (levels > 1 / edge**1.5)
+    # In a crowd of undecoded senders, the cell's main directions are steady too, but not all are.
+    steady &= ~((levels > edge) & ~steady).any()
     new = ~usual & ((levels < 1) | (steady & ~sender & (memory.slots > 1)))
     level = (levels * usual).sum() / jnp.maximum(usual.sum(), 1) + ~usual.any()
     slow = 1 + rate * (level - 1) + (levels - level) * steady / _SLOW_SLOTS
@@ -248,7 +250,12 @@ def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
     power = energy(cancelled).sum() + 1e-6
     error = jnp.clip(jnp.vdot(cancelled, left).real / power, -0.5, 1)
     # Even with no noise, a fit absorbs part of the error, so one slot is not trusted beyond 3%.
-    share = memory.boost_variance / (memory.boost_variance + energy(left).mean() / power + 1e-3)
+    scatter = (
+        1e-3 + energy(adjoint(cancelled) @ slot.left.signal[:, L:]).sum(axis=0).mean() / power**2
+    )
+    # Among undecoded senders, those whose pilots add up well are the ones that decode.
+    scatter += (energy(slot.left.signal).mean() - 1).clip(min=0) * left.size / power
+    share = memory.boost_variance / (memory.boost_variance + scatter)
     variance = (1 - share) * memory.boost_variance + 1e-5
     # Pilots that were rescaled after reception have their noise rescaled too.
     usable, rest = slot.received.usable, energy(slot.left.signal[:, L:]).sum()

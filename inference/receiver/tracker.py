@@ -33,8 +33,9 @@ from .slot import Slot
 PASSES = 60
 # The detector's rounds on diagonal priors, before a pass of the decoder and with no payload.
 _ROUNDS, _ROUNDS_ALONE = 8, 20
-# With no memory, a retry is all that fits each sender's beams, and three gain over one.
-_RETRIES_WITHOUT_MEMORY = 3
+# Each retry of `adapt` refits the beams of senders never heard before. In a crowded cold start,
+# one retry alone loses a quarter more packets.
+_RETRIES = 3
 
 compiled = cache(jax.jit)
 
@@ -177,7 +178,7 @@ def finish(receiver: Receiver, state: State, slot: Slot, seen: Any) -> tuple[Sta
 def learning(system: System, passes: int, memory: bool, array: Any) -> Receiver:
     # Evenly spaced subcarriers of a wideband system are one more side of the array.
     sides = array_shape(array, system.antennas) + system.channel_shape[1:]
-    link = link_of(system, passes, True, 1 if memory else _RETRIES_WITHOUT_MEMORY)
+    link = link_of(system, passes, True, _RETRIES)
     _require_room(link, (300 / link.modes + 40) * system.width**2)
     radio, start = start_of(system)
     basis = None if system.subcarriers or system.basis is None else system.basis.astype("c8")

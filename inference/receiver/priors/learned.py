@@ -30,7 +30,7 @@ _LIKELY = 0.3
 FORGOTTEN = 0.8
 # A given system counts as so many packets of each device.
 _GIVEN = 4.0
-# In a retry, a device never heard before keeps this share of the cell's directions.
+# In a retry, every device gets this share of the cell's directions, in case its own mislead.
 _OPEN = 0.2
 # Powers that are all off by this factor show another gain, and not fading.
 _MISJUDGED = 4.0
@@ -114,7 +114,9 @@ class Learned:
 
     def predict(self, memory: Memory, slot: Slot) -> Prediction:
         retrying = slot.left is not None
-        memory, change, _, mean, cov, W = self._forecast(memory, slot, retrying)
+        memory, change, blend, mean, cov, W = self._forecast(memory, slot, retrying)
+        if retrying:
+            cov += each(_OPEN * blend.power * (memory.directions.packets > 0)) * blend.shared[0]
         coherence = memory.phases.coherence(memory.age, change) * (not retrying)
         white = transformed(W, cov)
         if retrying:
