@@ -74,7 +74,7 @@ def choose_system(
     """
     from .. import models
     from ..models.acquisition import channel_power
-    from ..models.dataset import SYSTEM_VARIABLES, payload_of
+    from ..models.dataset import SYSTEM_VARIABLES, grid_of, payload_of
     from ..models.snr import noise_at
 
     snr, noise = (noise, 1.0) if isinstance(noise, Snr) else (None, noise)
@@ -89,6 +89,7 @@ def choose_system(
     if source is None or (model is None and not any(name in source for name in SYSTEM_VARIABLES)):
         if data is not None:
             notify("note", "The data carry no system, so the paper's is assumed, with your flags.")
+            changes = grid_of(data) | changes
         if rho is not None:
             changes["rho"] = rho
         system = models.paper_system(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..models.blocks import BlockModel, structure_of
-from ..models.parts.fields import PARTS
+from ..models.parts.fields import FADING_PARTS, PARTS
 from ..models.support.arrays import adjoint
 from ..models.support.errors import InputError, require_memory
 from ..models.system import System
@@ -26,9 +26,10 @@ OF_A_WHOLE_CELL = (*DETECTORS, "ep")
 _IGNORED = {
     **dict.fromkeys((*_TOLD, *_DISCARDING, "gnn", "mht", "pdaf", "pdaf-fast", "map"), _HIDDEN),
     **dict.fromkeys(("soft-ls", "hard-ls", "ml"), _MEMORY + _HIDDEN),
-    "lmmse": ("phase_noise", "activity_chain"),
+    "lmmse": ("phase_noise", "activity_chain", *FADING_PARTS),
+    **dict.fromkeys(("particle", "ep"), FADING_PARTS),
     # Within one slot, neither bursts nor a turn of the phase can be seen.
-    **dict.fromkeys(DETECTORS, ("outliers",)),
+    **dict.fromkeys(DETECTORS, ("outliers", *FADING_PARTS)),
 }
 # These rest on one pilot that every sender shares.
 _ONE_PILOT = ("ci-kf", "ergodic", "soft-ls", "hard-ls", *_DISCARDING)
@@ -64,7 +65,9 @@ def ignored_parts(name: str, system: System) -> list[str]:
 
 def usable_system(name: str, system: System, options: Mapping[str, Any]) -> System:
     """`system` as our tracker `name` takes it, with a warning of any part that it ignores."""
-    ignored = [] if options.get("genie") else ignored_parts(name, system)
+    # A genie tells jammed slots and phases, but not how a channel varies within a slot.
+    genie = options.get("genie")
+    ignored = [x for x in ignored_parts(name, system) if x in FADING_PARTS or not genie]
     if ignored:
         cure = "auto" + " with --coordinated (coordinated=True)" * (name in _TOLD)
         warnings.warn(

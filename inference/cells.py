@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..models.dataset import first
 from ..models.physical.cell import despread, system_of_cell
-from ..models.physical.groups import are_orthogonal
+from ..models.physical.groups import are_orthogonal, splits_into_groups
 from ..models.support.errors import InputError, require_memory
 from ..models.support.parallel import Progress
 from ..models.system import System
@@ -33,15 +33,15 @@ def track_cell(
     """`track` for each group of a cell from `models.simulate_cell` or `models.make_cell`.
 
     `system` describes all N devices, and `options` are keywords of `track`. A tracker of your own
-    is built for each group's system. `progress` counts groups. If the pilots overlap, or if
-    outliers jam them all at once, no group stands alone and this is `track` itself.
+    is built for each group's system. `progress` counts groups. If the pilots overlap, leak,
+    or are jammed all at once, no group stands alone and this is `track` itself.
 
     Returns:
         What `track` does, for all devices in the cell's order, with their `group`. `log_lik` is
         the sum over the groups.
     """
     linked = system_of_cell(cell, system)
-    if linked.outliers or not are_orthogonal(np.asarray(linked.pilots)):
+    if not (splits_into_groups(linked) and are_orthogonal(np.asarray(linked.pilots))):
         return track(cell, tracker, system, progress=progress, **options)
     groups = dict(despread(cell, system))
     parts: list[xr.Dataset] = []

@@ -194,9 +194,10 @@ def plan(
     if passes and "payload" not in built.needs:
         built, algorithm = fed(built, system, passes), algorithm._replace(decoding=True)
     if kind.looks_back and built.smooth is None and (passes or receives):
+        still = " It must have no delay_spread or doppler." * ("modes" in system.hidden_variables)
         raise InputError(
             "The receiver does not look back. Leave out --smooth and --lag, or smooth the pilots "
-            "alone under a system that is given, with --option passes=0."
+            f"alone under a system that is given, with --option passes=0.{still}"
         )
     if kind.looks_back and (built.smooth is None or (kind.lag and not algorithm.ours)):
         raise InputError(
@@ -220,6 +221,8 @@ def _receives(system: System, options: dict[str, Any], passes: int) -> bool:
         asked.array is not None or not splits_into_groups(system)
     )
     receives = bool(passes or asked.genie or not asked.memory or (asked.adapt and whole))
+    # No other tracker follows a channel within a slot.
+    receives |= "modes" in system.hidden_variables
     if asked.array is not None and not (receives and asked.adapt):
         raise InputError("array is for --adapt (adapt=True), in a cell or with a payload.")
     if not receives and (own := [x for x in BLOCKS if getattr(asked, x) is not None]):

@@ -21,6 +21,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .coding import PacketFormat
 from .parts.chains import bursts, chain_of_law, harvesting, long_run_share
+from .parts.grid import layout_of, offsets_of, shapes_around_h
 from .parts.stationary import InitialLags, covariance_root, initial_lags
 from .support.arrays import adjoint
 from .support.errors import InputError, require_memory, suggestion
@@ -65,9 +66,12 @@ class BlockModel:
     outliers: Float[Array, ""] | None = None
     outlier_noise: Float[Array, ""] | None = None
     phase_noise: Float[Array, " K"] | None = None
-    # The turn of a frequency offset over one symbol. That over a slot is in `transition`.
-    symbol_turn: Float[Array, " K"] | None = None
-    # Each device's own pilot, turned by its offset.
+    # What the offsets multiply the payload by. Their turn from slot to slot is in `transition`.
+    turns: Complex[Array, "K D"] | None = None
+    # Over a slot, a channel is shape 0 times h, plus the others times stationary copies of h.
+    shapes: Complex[Array, "R L+D"] | None = None
+    stationary_root: Inexact[Array, "G K pd pd"] | None = None
+    # Each device's own pilot, turned by its offsets.
     pilots: Inexact[Array, "L K"] | None = None
     delay_basis: Inexact[Array, "F F"] | None = None
     subcarriers: int = dataclasses.field(default=1, metadata={"static": True})
@@ -87,6 +91,11 @@ class BlockModel:
     @property
     def lags(self) -> int:
         return self.transition.shape[3]
+
+    @property
+    def modes(self) -> int:
+        """R, the independent channels that make up a device's over a slot. The first is h."""
+        return 1 if self.shapes is None else len(self.shapes)
 
     @property
     def chain(self) -> Float[Array, "S K 2 n n"]:
@@ -194,11 +203,9 @@ def next_memory(
 
 
 def payload_turns(model: BlockModel) -> Complex[Array, "K D"]:
-    """What the frequency offsets multiply each device's symbols of payload by."""
-    length = 1 if model.pilots is None else len(model.pilots)
-    places = length + jnp.arange(0 if model.packets is None else model.packets.symbols)
-    turn = jnp.zeros(model.devices) if model.symbol_turn is None else model.symbol_turn
-    return jnp.exp(1j * jnp.outer(turn, places))
+    """What the offsets multiply each device's symbols of payload by."""
+    symbols = 0 if model.packets is None else model.packets.symbols
+    return jnp.ones((model.devices, symbols), model.dtype) if model.turns is None else model.turns
 
 
 def to_form(blocks: Inexact[Array, "G K d d"]) -> Inexact[Array, "K ..."]:
@@ -250,6 +257,9 @@ def to_blocks(system: Parameters, structure: Structure | None = None) -> BlockMo
         **_activity(system),
         **_link(system),
     }
+    if (shapes := shapes_around_h(system)) is not None:
+        acquired = start.gain @ (start.channel_covariance - P0) @ adjoint(start.gain)
+        fields.update(shapes=shapes, stationary_root=covariance_root(start.covariance + acquired))
     return BlockModel(**fields, antennas=system.width, complex_valued=system.complex_valued)
 
 
@@ -294,11 +304,12 @@ def _link(system: Parameters) -> dict[str, Any]:
     length = 1 if system.pilots is None else len(system.pilots)
     if system.pilots is not None:
         fields["pilots"] = system.pilots[:, system.group]
-    if system.frequency_offset.any():
-        turn = _each(system, "frequency_offset") / (length + system.payload_symbols)
-        fields["symbol_turn"] = turn
+    if (offsets := offsets_of(system)).any():
+        turns = np.exp(1j * offsets @ layout_of(system).places)
+        if system.packets is not None:
+            fields["turns"] = turns[:, length:]
         if system.pilots is not None:
-            fields["pilots"] = fields["pilots"] * np.exp(1j * np.outer(np.arange(length), turn))
+            fields["pilots"] = fields["pilots"] * turns[:, :length].T
     return fields
 
 

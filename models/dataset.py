@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .parts.checking import is_off
-from .parts.fields import FIELDS, GRANT_FIELDS, PAYLOAD_FIELDS, names_of
+from .parts.fields import FIELDS, GRANT_FIELDS, GRID_FIELDS, PAYLOAD_FIELDS, names_of
+from .parts.unpacking import MASK_AXES, elements_of
 from .support.errors import InputError, require_count
 from .system import SYMBOLS, TABLES, System, outdated_by
 
@@ -43,11 +44,11 @@ RECEIVED = ("y", "y_idle", "block", "payload")
 INDICATORS = ("q", "outlier", "bits", "decoded", "decoded_bits")
 # A cell's pilots and group say how its blocks were received, so they stay when a system goes.
 CELL_VARIABLES = ("pilots", "group")
-# So do the PAYLOAD_FIELDS, which say how a payload was sent.
+# So do the PAYLOAD_FIELDS and the GRID_FIELDS, which say how and where a payload was sent.
 SYSTEM_VARIABLES = tuple(
     name
     for name in dict.fromkeys((*SYMBOLS.values(), "lags", *TABLES, *FIELDS))
-    if name not in (*CELL_VARIABLES, *PAYLOAD_FIELDS)
+    if name not in (*CELL_VARIABLES, *PAYLOAD_FIELDS, *GRID_FIELDS)
 )
 # What a data set says in place of a user's `Code`. In memory, its `encoding` holds the code.
 _OWN_CODE = "own"
@@ -75,7 +76,12 @@ def make_dataset(
     numbered from 1, since slot 0 is the acquisition. A cell has `block` (T, M, L) for `y`. If
     `wideband`, or if the system has subcarriers, all that has an M has a last axis F. Packets are
     `payload` (T, M, D), the true `bits` (T, K, B), `decoded` (T, K) and `decoded_bits` (T, K, B).
+
+    A `grid` (T, M, S, F) is unpacked into `block` and `payload`. Give `pilot_mask` (S, F), `pilots`
+    (L, P) and any `data_mask` with it, unless the system has them.
     """
+    if "grid" in arrays:
+        return _from_grid(system, **arrays)
     wideband = wideband or bool(system and system.subcarriers)
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     sizes: dict[str, tuple[int, str]] = {}
@@ -102,11 +108,37 @@ def make_dataset(
     return data if system is None else with_system(data, system)
 
 
+def _from_grid(system: System | None, **arrays: ArrayLike) -> xr.Dataset:
+    grid = _values("grid", arrays.pop("grid"))
+    pilot_mask, data_mask, pilots = (
+        arrays.pop(x, getattr(system, x, None)) for x in ("pilot_mask", "data_mask", "pilots")
+    )
+    if pilot_mask is None or np.ndim(pilots) != 2 or arrays.keys() & {"block", "payload"}:
+        raise InputError(
+            "A grid takes the place of block and payload, and needs pilot_mask (ofdm_symbol, "
+            "subcarrier) and pilots (symbol, pilot). Give those, or a system that has them."
+        )
+    masks, elements = elements_of(grid.shape, pilot_mask, data_mask)
+    unpacked = {name: grid[..., symbol, carrier] for name, (symbol, carrier) in elements.items()}
+    data = make_dataset(None, wideband=False, **arrays, **unpacked)
+    if len(book := _values("pilots", np.asarray(pilots))) != data.sizes["symbol"]:
+        raise InputError(
+            f"pilot_mask marks {data.sizes['symbol']} elements, but a pilot has {len(book)} "
+            "symbols. Give pilots one row for each, with subcarriers running fastest."
+        )
+    data = data.assign({x: (MASK_AXES, mask) for x, mask in masks.items()})
+    data["pilots"] = ("symbol", "pilot"), book
+    if system is None:
+        return data.assign_attrs(symbols=len(book))
+    return with_system(data, system_of(data, system, pilots=book, group=system.group))
+
+
 def with_system(data: xr.Dataset, system: System) -> xr.Dataset:
     """`data` carrying `system` in place of its own. `xr.Dataset()` gives a system by itself."""
-    if sent := payload_of(data, system):
+    if sent := payload_of(data, system) | grid_of(data, system):
         system = system.replace(**sent)
-    replaced = SYSTEM_VARIABLES + PAYLOAD_FIELDS + CELL_VARIABLES * (system.pilots is not None)
+    replaced = SYSTEM_VARIABLES + PAYLOAD_FIELDS + GRID_FIELDS
+    replaced += CELL_VARIABLES * (system.pilots is not None)
     data = data.drop_vars(replaced, errors="ignore")
     system = with_band_of(data, system)
     check_sizes(data, system)
@@ -135,7 +167,7 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
     """
     # Estimates in memory hold their system apart from their variables.
     system = data.encoding.get("system") if system is None and "A" not in data else system
-    changes = payload_of(data, system, changes) | changes
+    changes = payload_of(data, system, changes) | grid_of(data, system) | changes
     if system is None:
         system = _carried_system(data, changes)
     elif changes:
@@ -154,6 +186,26 @@ def system_of(data: xr.Dataset, system: System | None = None, **changes: Any) ->
     if complex_data == system.complex_valued:
         return system
     return system.replace(complex_valued=complex_data)
+
+
+def grid_of(data: xr.Dataset, system: System | None = None) -> dict[str, Any]:
+    """The arguments of `System` that lay the data's slots on their grid, if `system` does not."""
+    if "pilot_mask" not in data or "pilots" not in data:
+        return {}
+    stated: dict[str, Any] = {x: data[x].values for x in GRID_FIELDS if x in data}
+    # Data without a payload do not say where one would lie.
+    if not np.any(stated.get("data_mask")):
+        stated.pop("data_mask", None)
+    if system is None or system.pilot_mask is None:
+        group = data["group"].values if "group" in data else getattr(system, "group", None)
+        book = data["pilots"].transpose("symbol", "pilot").values
+        return stated | {"pilots": book, "group": group}
+    for name in ("pilot_mask", "data_mask"):
+        own = getattr(system, name)
+        if name in stated and own.any() and not np.array_equal(own, stated[name]):
+            raise InputError(f"The system's {name} is not the data's. Use one of the data's grid.")
+    spacing = stated.get("subcarrier_spacing")
+    return {} if system.subcarrier_spacing or spacing is None else {"subcarrier_spacing": spacing}
 
 
 def payload_of(
@@ -182,10 +234,10 @@ def payload_of(
     if stated.get("code") == _OWN_CODE:
         if "code" not in data.encoding:
             if pilots_name(data) in data and "payload" not in data:
-                # The pilots alone need no code, but an offset turns them by the slot's length.
+                # The pilots alone need no code, but how they turn depends on the slot's length.
                 return (
                     {"payload_symbols": stated["payload_symbols"]}
-                    if "frequency_offset" in data
+                    if data.keys() & {"frequency_offset", "doppler"}
                     else {}
                 )
             raise InputError(

@@ -27,16 +27,18 @@ from .dataset import (
 from .model import Generative, pilot_model, run_model
 from .parts.activity import activity_of
 from .parts.dynamics import draw_phases
+from .parts.fields import FADING_PARTS
 from .scenarios.reception import simulate_scenario
 from .scenarios.scenario import Scenario
 from .support.errors import InputError, require_count, require_memory
-from .support.parallel import in_parallel
+from .support.parallel import cores, in_parallel
 from .support.sites import traced
 from .system import System
 
 # Small runs are drawn several to a call, to spread the cost of calling.
 _CALL_BYTES = 2**18
 _RUNS_PER_CALL = 32
+_MODE_BYTES = 64
 _ORDER = ("y", "block", "payload", "h0", "q", "h", "bits", "y_idle", "outlier", "phase")
 
 
@@ -81,6 +83,16 @@ def simulate(
     first_run = require_count("first_run", first_run, least=0)
     system, slots, given = _conditions(system, slots, channels, h0, q)
     size = run_bytes(system, slots)
+    if fading := [x for x in system.parts if x in FADING_PARTS]:
+        if channels is not None or scenario is not None:
+            raise InputError(
+                f"{fading[0]} varies a channel by the system's own law, and a scenario's or given "
+                f"channels are still within a slot. Leave out them, or {fading[0]}."
+            )
+        # They are not kept, but are held a few times over while a run is drawn.
+        modes = _MODE_BYTES * system.blocks.modes * slots * system.devices * system.width
+        what = f"Drawing {system.blocks.modes} modes of each channel over {slots} slots"
+        require_memory(modes * min(count, cores()), what, "Use fewer slots, in more runs.")
     require_memory(
         size * (count + 4),
         f"A data set of {count} runs of {slots} slots",

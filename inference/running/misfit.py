@@ -151,7 +151,7 @@ def _stand_in(job: Job) -> Job | None:
     slots = _MOST_ENTRIES // (blocks * (system.devices * system.lags * rows) ** 2)
     large = system.pilots is not None and slots < 8 * _STRETCH
     # A detector assumes nothing of how channels move.
-    if large or system.phase_noise.any() or job.name in DETECTORS:
+    if large or {"phase", "modes"} & {*system.hidden_variables} or job.name in DETECTORS:
         return None
     name = "jc-kf" if told and system.gaussian_given_q else "lmmse"
     data = job.data.isel(

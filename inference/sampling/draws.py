@@ -21,7 +21,7 @@ from ...models.support.parallel import cores, in_parallel
 from ...models.system import System
 from ..beliefs.conditioning import guarded
 from ..proposals.patterns import state_size
-from .gibbs import chain_bytes, draw_channels, refuse_phase_noise, states_along, sweep
+from .gibbs import chain_bytes, draw_channels, require_histories, states_along, sweep
 
 _BATCHED_BYTES = 2**21
 
@@ -53,7 +53,7 @@ def sample_gibbs(
     data, system = starting_point(data.isel(run=0, missing_dims="ignore"), system)
     draws, chains = require_count("draws", draws), require_count("chains", chains)
     warmup, seed = require_count("warmup", warmup, least=0), require_count("seed", seed, least=0)
-    refuse_phase_noise("The Gibbs sampler", system.blocks)
+    require_histories("The Gibbs sampler", system.blocks)
     arrays = {name: read(data, name)[0] for name in ("h0", pilots_name(data))}
     check_values(arrays)
     (h0, y), slots = arrays.values(), data.sizes["slot"]

@@ -138,7 +138,12 @@ def chain_bytes(model: BlockModel, slots: int) -> int:
     return (16 if model.complex_valued else 8) * slots * blocks * size * (4 * size + 8 * columns)
 
 
-def refuse_phase_noise(name: str, model: BlockModel) -> None:
+def require_histories(name: str, model: BlockModel) -> None:
+    """Refuse a system whose pilots depend on more than h and a discrete history."""
+    if model.shapes is not None:
+        raise InputError(
+            f"{name} takes no delay_spread or doppler. Leave them out, or use the tracker auto."
+        )
     if model.phase_noise is not None:
         raise InputError(
             f"{name} weighs discrete histories, and phase noise is continuous. Use the tracker "

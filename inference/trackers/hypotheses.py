@@ -22,8 +22,17 @@ from ..engine.estimates import estimate_of
 from ..engine.histories import NEGLIGIBLE, smooth_mixture
 from ..engine.mixture import Mixture, Proposal, advance, start
 from ..interface import Estimate, Observation, Tracker, bind
-from ..proposals.messages import all_messages, as_one_block, codebook, message_count
-from ..proposals.patterns import all_states, require_room, unknown_bits
+from ..proposals.messages import (
+    all_messages,
+    as_one_block,
+    codebook,
+    for_modes,
+    has_codebook,
+    message_count,
+    modes_as_devices,
+    of_devices,
+)
+from ..proposals.patterns import all_states, require_room
 from ..reductions.survivors import keep_all, keep_best
 from .discarding import COLLISION, Rule, discarding, needs, pattern_count, screen
 
@@ -39,7 +48,7 @@ def optimal(model: BlockModel, slots: int | None, *, coordinated: bool = False) 
     if slots is None:
         raise InputError("optimal grows with every slot. Say how many with slots=.")
     packets = model.packets is not None
-    each = message_count(model, coordinated) if packets else 2 ** unknown_bits(model, coordinated)
+    each = message_count(model, coordinated)
     if (bits := math.log2(each) * slots) > _MOST_BITS:
         jammed = " that may be jammed" * (model.outliers is not None)
         raise InputError(
@@ -47,7 +56,7 @@ def optimal(model: BlockModel, slots: int | None, *, coordinated: bool = False) 
             f"slots{jammed}), and the limit is 2^{_MOST_BITS}. Use fewer slots, or the tracker "
             "particle or auto."
         )
-    require_room("optimal", model, each**slots, each, parents=each ** (slots - 1))
+    require_room("optimal", modes_as_devices(model), each**slots, each, parents=each ** (slots - 1))
     init = bind(_start_all, model, size=each**slots)
     step = bind(_keep_all, model, slots=slots, each=each, coordinated=coordinated)
     needs = ("q",) * coordinated + ("payload",) * packets
@@ -101,9 +110,9 @@ def _keep_best(
 
 
 def _start_all(model: BlockModel, h0: Inexact[Array, "K M"], *, size: int) -> Mixture:
-    mixture = start(model, h0, size)
-    if model.packets is None:
-        return mixture
+    if not has_codebook(model):
+        return start(model, h0, size)
+    mixture = start(modes_as_devices(model), for_modes(model, h0), size)
     symbols = codebook(model)[None, :, 0].repeat(size, 0)
     return mixture._replace(last=mixture.last._replace(symbols=symbols))
 
@@ -113,10 +122,12 @@ def _keep_all(
 ) -> tuple[Mixture, Estimate]:
     told, size = seen.q if coordinated else None, len(mixture.log_weights)
     propose: Any = all_states(model, told)
-    silence = propose[:1]
-    if model.packets is not None:
-        model, book, seen = as_one_block(model, seen)
-        propose = partial(all_messages, book, told)
+    silence, given = propose[:1], model
+    if has_codebook(given):
+        model, book, seen = as_one_block(given, seen)
+        propose = partial(all_messages, book, given.devices, told)
+        told = None if told is None else jnp.tile(told, given.modes)
+        silence = jnp.hstack([*[silence[:, : given.devices]] * (given.modes - 1), silence])
     pilot = receive(model, seen.y, mixture.slot)
 
     def all_children(parents: int, propose: Proposal) -> tuple[Mixture, Estimate]:
@@ -126,7 +137,7 @@ def _keep_all(
         # Compiled code cannot raise, and a truncated posterior must not pass for the exact one.
         truncated = pilot.observed & (kept.slot > slots)
         kept = kept._replace(log_weights=jnp.where(truncated, jnp.nan, kept.log_weights))
-        return kept, estimate_of(model, kept, outcome)
+        return kept, of_devices(given, estimate_of(model, kept, outcome))
 
     return jax.lax.cond(
         pilot.observed,
@@ -138,7 +149,10 @@ def _keep_all(
 def _smooth_all(
     model: BlockModel, init: Any, step: Any, h0: Inexact[Array, "K M"], seen: Any
 ) -> Estimate:
-    if model.packets is None:
+    if not has_codebook(model):
         return smooth_mixture(model, init, step, NEGLIGIBLE, False, h0, seen)
-    model, _, whole = as_one_block(model, seen)
-    return smooth_mixture(model, init, step, NEGLIGIBLE, False, h0, seen, whole.y)
+    modes, _, whole = as_one_block(model, seen)
+    found = smooth_mixture(
+        modes, init, step, NEGLIGIBLE, False, for_modes(model, h0), seen, whole.y
+    )
+    return of_devices(model, found, axis=1)

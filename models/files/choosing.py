@@ -11,10 +11,12 @@ from ..dataset import AXES, WIDE
 from ..parts.fields import GRANT_FIELDS, names_of
 from ..support.errors import InputError
 from . import links, tools
+from .grids import with_grid_unpacked
 from .layouts import OUR_AXES, PATH, STATION, UNUSED, axes_from_dims, axes_from_flag
 from .names import (
     CELL,
     DELAYS,
+    GRID,
     INCIDENTAL,
     MASK,
     VARIABLES,
@@ -78,6 +80,7 @@ def choose(contents: Contents, request: Request, native: bool) -> Choice:
     stored = with_parts_joined(contents.arrays)
     if MASK not in request.names and not native:
         stored = with_masks_applied(stored, contents.doubts)
+    stored = with_grid_unpacked(stored, request, contents)
     choice = Choice(stored)
     names = {ours: x for ours, x in request.names.items() if ours in VARIABLES}
     found = None if native else _of_a_tool(stored, request, contents.matlab)
@@ -86,7 +89,7 @@ def choose(contents: Contents, request: Request, native: bool) -> Choice:
     is_unnamed = not native and all(choice.is_tentative(x, request) for x in choice.sources)
     if is_unnamed or (request.tool and "h" not in choice.sources):
         choice.sources |= _lone(choice, request, contents.table)
-    for name in request.axes.keys() - {*choice.sources, DELAYS}:
+    for name in request.axes.keys() - {*choice.sources, DELAYS, GRID}:
         raise InputError(f"Axes are given for {name}, which it lacks. Add --var {name}=NAME.")
 
     kinds = found[1] if found else [kind for kind in tools.KINDS if kind.tool == request.tool]

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..dataset import AXES, CELL_VARIABLES, SYSTEM_VARIABLES
-from ..parts.fields import FIELDS, PAYLOAD_FIELDS
+from ..parts.fields import FIELDS, GRID_FIELDS, PAYLOAD_FIELDS
 from ..support.errors import InputError, suggestion
 from ..system import SYMBOLS
 from .stored import Stored, as_complex, derived
 
-VARIABLES = (*AXES, *SYSTEM_VARIABLES, *CELL_VARIABLES, *PAYLOAD_FIELDS)
+VARIABLES = (*AXES, *SYSTEM_VARIABLES, *CELL_VARIABLES, *PAYLOAD_FIELDS, *GRID_FIELDS)
 # Words that a user's file may use for something else. Such an array is ours only if it fits.
 INCIDENTAL = frozenset(
     {*FIELDS, "outlier", "phase", "outlier_prob", "q_score", "delay_basis", "bits", "decoded"}
@@ -24,6 +24,8 @@ _ALIASES = {"n_id": "scrambling_id"}
 CELL = ("block", *CELL_VARIABLES)
 # Arrays that help to read a variable: the delays of paths, and which values are missing.
 DELAYS, MASK = "delays", "mask"
+# A received resource grid, which is read as a block and a payload.
+GRID = "grid"
 # How people name the real and the imaginary part of an array. The groups spell its name.
 _PARTS = (
     (r"(.+?)[_.]?real", r"(.+?)[_.]?imag(?:inary)?"),
@@ -105,7 +107,7 @@ def is_part(word: str) -> bool:
 
 def our_name(name: str) -> str:
     """The variable that a user means by `name`."""
-    for ours in (*VARIABLES, DELAYS, MASK):
+    for ours in (*VARIABLES, DELAYS, MASK, GRID):
         if _means(SYMBOLS.get(name, name), ours):
             return ours
     raise InputError(f"Unknown variable {name!r}. {suggestion(name, VARIABLES)}")

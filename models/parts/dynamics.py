@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..blocks import BlockModel, at_slot
 from ..support.arrays import product
+from ..support.errors import InputError
 from ..support.sites import supplied
 from ..system import System
 
@@ -21,11 +23,14 @@ def draw_channels(
     slots: int,
     h0: Inexact[Array, "K M"] | None = None,
     h: Inexact[Array, "T K M"] | None = None,
-) -> Inexact[Array, "T K M"]:
+) -> Inexact[Array, "*R T K M"]:
     """The channels, as the sites `h0` and `h`, and under phase noise `phase` (T, K).
 
     They are computed from the standard normal sites `acquisition`, `start`, `drive` and
     `phase_drive`, in which samplers move well. Whatever is given is used in place of a draw.
+
+    Under a delay spread or Doppler, the result has a leading axis of modes, as a given `h` may.
+    The first is the site `h`, and the others come from `mode_start` and `mode_drive`.
     """
     model = system.blocks
     (blocks, rows, columns), K = model.layout, model.devices
@@ -35,16 +40,43 @@ def draw_channels(
         h0 = model.join((model.acquisition_root @ white).swapaxes(0, 1))
     h0 = jnp.reshape(h0, (K, model.antennas))
     numpyro.deterministic("h0", h0)
+    turn = copies = None
+    if h is not None and model.shapes is not None and h.ndim == 4:
+        h, copies = h[0], h[1:]
     if h is None:
         start = _white("start", (blocks, K, model.lags * rows, columns), model)
         drive = _white("drive", (slots, blocks, K, rows, columns), model)
         acquired = model.split(h0).swapaxes(0, 1)
         h = model.join(channel_path(model, acquired, start, drive).swapaxes(1, 2))
         if model.phase_noise is not None:
-            h = h * jnp.exp(1j * draw_phases(model, slots))[..., None]
+            turn = jnp.exp(1j * draw_phases(model, slots))[..., None]
+            h = h * turn
     h = jnp.reshape(h, (slots, K, model.antennas))
     numpyro.deterministic("h", h)
-    return h
+    if model.shapes is None:
+        return h
+    if copies is None:
+        if turn is None and model.phase_noise is not None:
+            raise InputError(
+                "A given h does not tell the phase by which the rest of the grid turns. Leave out "
+                "h, or phase_noise."
+            )
+        copies = _copies(model, slots) * (1 if turn is None else turn)
+    return jnp.concatenate([h[None], copies])
+
+
+def _copies(model: BlockModel, slots: int) -> Inexact[Array, "R-1 T K M"]:
+    (blocks, rows, columns), K, count = model.layout, model.devices, model.modes - 1
+    start = _white("mode_start", (count, blocks, K, model.lags * rows, columns), model)
+    drive = _white("mode_drive", (slots, count, blocks, K, rows, columns), model)
+    unacquired, zero = never_acquired(model), jnp.zeros((blocks, K, rows, columns))
+    paths = jax.vmap(lambda *white: channel_path(unacquired, zero, *white), (0, 1))(start, drive)
+    return model.join(paths.swapaxes(2, 3))
+
+
+def never_acquired(model: BlockModel) -> BlockModel:
+    """For `channel_path` from an h0 of zeros: the law of each mode after the first."""
+    return dataclasses.replace(model, initial_root=model.stationary_root)
 
 
 def channel_path(

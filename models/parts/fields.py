@@ -315,6 +315,7 @@ PARTS = (
         ),
         lambda devices: _tiny_grid(devices) | {"delay_spread": 4e-6},
         version=4,
+        hides="modes",
     ),
     Part(
         "doppler",
@@ -329,6 +330,7 @@ PARTS = (
         ),
         lambda devices: _overlapping(devices) | {"doppler": 2.0},
         version=4,
+        hides="modes",
     ),
     Part(
         "timing_offset",
@@ -349,6 +351,9 @@ PARTS = (
 )
 FIELDS = {field.name: field for part in PARTS for field in part.fields}
 PAYLOAD_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name == "payload")
+GRID_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name == "grid")
+# The parts under which h alone is not the channel of a whole slot.
+FADING_PARTS = tuple(part.name for part in PARTS if part.hides == "modes")
 # How a payload was scheduled. What a system leaves unstated of these, its data may say.
 GRANT_FIELDS = tuple(name for name in PAYLOAD_FIELDS if FIELDS[name].off is None)
 # The fields that a `System` keeps as arrays of numbers. Its other whole numbers are counts.

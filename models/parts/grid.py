@@ -124,18 +124,7 @@ def checked_grid(kept: Mapping[str, Any]) -> dict[str, Any]:
         if data is not None:
             raise InputError("data_mask needs pilot_mask: the elements that hold the pilots.")
         return {}
-    pilots = _mask("pilot_mask", pilots)
-    data = ~pilots & bool(bits) if data is None else _mask("data_mask", data)
-    if data.shape != pilots.shape:
-        raise InputError(
-            f"data_mask has shape {data.shape} and pilot_mask {pilots.shape}. Give both as "
-            "(ofdm_symbol, subcarrier)."
-        )
-    if (both := np.argwhere(pilots & data)).size:
-        raise InputError(
-            f"Symbol {both[0, 0]}, subcarrier {both[0, 1]} is in both pilot_mask and data_mask. "
-            "An element holds pilots or data."
-        )
+    pilots, data = checked_masks(pilots, data)
     if pilots.sum() != len(kept["pilots"]):
         raise InputError(
             f"pilot_mask marks {pilots.sum()} elements, but a pilot has {len(kept['pilots'])} "
@@ -148,6 +137,25 @@ def checked_grid(kept: Mapping[str, Any]) -> dict[str, Any]:
         )
     data = data & bool(bits)
     return {"pilot_mask": pilots, "data_mask": data, "payload_symbols": int(data.sum())}
+
+
+def checked_masks(
+    pilot_mask: Any, data_mask: Any
+) -> tuple[Bool[np.ndarray, "S F"], Bool[np.ndarray, "S F"]]:
+    """By default, data fill all that the pilots leave."""
+    pilots = _mask("pilot_mask", pilot_mask)
+    data = ~pilots if data_mask is None else _mask("data_mask", data_mask)
+    if data.shape != pilots.shape:
+        raise InputError(
+            f"data_mask has shape {data.shape} and pilot_mask {pilots.shape}. Give both as "
+            "(ofdm_symbol, subcarrier)."
+        )
+    if (both := np.argwhere(pilots & data)).size:
+        raise InputError(
+            f"Symbol {both[0, 0]}, subcarrier {both[0, 1]} is in both pilot_mask and data_mask. "
+            "An element holds pilots or data."
+        )
+    return pilots, data
 
 
 def _mask(name: str, value: Any) -> Bool[np.ndarray, "S F"]:

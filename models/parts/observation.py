@@ -5,12 +5,19 @@ On one shared pilot L is 1, and the matrix is the pattern itself.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ..blocks import BlockModel
+from ..support.errors import InputError
 from ..system import System
 from .activity import MOST_SITES
+
+# Symbols of all devices and modes that are held at once.
+_SYMBOLS_AT_ONCE = 2**18
 
 
 def pattern_matrix(
@@ -21,10 +28,13 @@ def pattern_matrix(
 
 
 def superpose(
-    system: System | BlockModel, q: Float[Array, "*batch T K"], h: Inexact[Array, "T K M"]
+    system: System | BlockModel, q: Float[Array, "*batch T K"], h: Inexact[Array, "*R T K M"]
 ) -> Inexact[Array, "*batch T M"] | Inexact[Array, "*batch T M L"]:
     """The signal before noise. It has a last axis of symbols if the system has `pilots`."""
     model = system.blocks
+    if model.shapes is not None:
+        pilots = jnp.asarray(model.pilots).T
+        return slot_by_slot(model, q, h, range(pilots.shape[1]), lambda: pilots)
     matrix = pattern_matrix(model.pilots, q)
     if model.devices > MOST_SITES:
         signal = jnp.einsum("...tlk,tkm->...tml", matrix, h)
@@ -32,3 +42,30 @@ def superpose(
         terms = [matrix[..., None, :, k] * h[:, k, :, None] for k in range(model.devices)]
         signal = sum(terms[1:], terms[0])
     return (signal[..., 0] if model.pilots is None else signal).astype(model.dtype)
+
+
+def slot_by_slot(
+    model: BlockModel,
+    q: Float[Array, "*batch T K"],
+    h: Inexact[Array, "*R T K M"],
+    elements: range,
+    symbols: Callable[..., Inexact[Array, "K J"]],
+    *of_slots: Array,
+) -> Inexact[Array, "*batch T M J"]:
+    """The signal on some `elements` of a slot. `symbols` takes one row of each of `of_slots`."""
+    if model.shapes is not None and h.shape[:-3] != (model.modes,):
+        raise InputError(
+            "Under a delay spread or Doppler, h alone is not the channel of a whole slot. Pass on "
+            "what draw_channels returns, with its leading axis of modes."
+        )
+
+    def one_slot(slot: tuple[Array, ...]) -> Array:
+        sent, channels, *rows = slot
+        if model.shapes is None:
+            return jnp.einsum("...k,km,kd->...md", sent, channels, symbols(*rows))
+        shapes = model.shapes[:, elements.start : elements.stop]
+        return jnp.einsum("...k,rkm,rd,kd->...md", sent, channels, shapes, symbols(*rows))
+
+    by_slot = jnp.moveaxis(jnp.asarray(q, model.dtype), -2, 0), jnp.moveaxis(h, -3, 0), *of_slots
+    batch = max(_SYMBOLS_AT_ONCE // (model.modes * model.devices * len(elements)), 1)
+    return jnp.moveaxis(jax.lax.map(one_slot, by_slot, batch_size=batch), 0, -3)

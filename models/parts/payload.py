@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -20,15 +19,13 @@ from ..blocks import BlockModel, payload_turns
 from ..support.errors import InputError
 from ..system import System
 from .noise import draw_received
-
-# Symbols of all devices that are held at once.
-_SYMBOLS_AT_ONCE = 2**18
+from .observation import slot_by_slot
 
 
 def draw_payload(
     system: System | BlockModel,
     q: Int[Array, "*batch T K"],
-    h: Inexact[Array, "T K M"],
+    h: Inexact[Array, "*R T K M"],
     jammed: Int[Array, "*batch T"] | None = None,
     bits: Int[Array, "T K B"] | None = None,
     payload: Complex[Array, "T M D"] | None = None,
@@ -45,12 +42,9 @@ def draw_payload(
     messages = jnp.asarray(numpyro.sample("bits", fair, obs=bits), jnp.int8)
     turns, devices = payload_turns(model), jnp.arange(model.devices)
 
-    def one_slot(slot: tuple[Array, Array, Array]) -> Array:
-        sent, channels, words = slot
-        return jnp.einsum(
-            "...k,km,kd->...md", sent, channels, packets.modulate(words, devices) * turns
-        )
+    def symbols(words: Int[Array, "K B"]) -> Complex[Array, "K D"]:
+        return packets.modulate(words, devices) * turns
 
-    by_slot = (jnp.moveaxis(jnp.asarray(q, model.dtype), -2, 0), h, messages)
-    signal = jax.lax.map(one_slot, by_slot, batch_size=max(_SYMBOLS_AT_ONCE // turns.size, 1))
-    draw_received("payload", model, jnp.moveaxis(signal, 0, -3), 2, jammed, payload)
+    first = 1 if model.pilots is None else len(model.pilots)
+    signal = slot_by_slot(model, q, h, range(first, first + packets.symbols), symbols, messages)
+    draw_received("payload", model, signal, 2, jammed, payload)

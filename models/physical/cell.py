@@ -72,9 +72,11 @@ def make_cell(
     given: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
     block = block.astype(np.result_type(block, pilots), copy=False)
     data = make_dataset(None, wideband=bool(system.subcarriers), block=block, **given)
+    group = _groups(group, system.devices, pilots.shape[1], unused_pilot)
+    if system.pilot_mask is not None or system.doppler:
+        return with_system(data, system_of(data, system, pilots=pilots, group=group))
     cell = with_system(data, system_of(data, system.without("pilots")))
     cell["pilots"] = (("symbol", "pilot"), pilots)
-    group = _groups(group, system.devices, pilots.shape[1], unused_pilot)
     cell = cell.assign_coords(group=("device", group))
     # Groups on orthogonal pilots keep the system as it was given.
     if system.pilots is None and are_orthogonal(pilots):
@@ -148,10 +150,10 @@ def despread(cell: xr.Dataset, system: System | None = None) -> Iterator[tuple[i
     """
     system = system_of_cell(cell, system)
     pilots, group = np.asarray(system.pilots), np.asarray(system.group)
-    if system.frequency_offset.any():
+    if system.varies_within_a_slot:
         raise InputError(
-            "Frequency offsets make the pilots leak into each other, so no group stands alone. "
-            "Track the whole cell, with inference.track."
+            "Frequency offsets, delays and Doppler make the pilots leak into each other, so no "
+            "group stands alone. Track the whole cell, with inference.track."
         )
     if not are_orthogonal(pilots):
         raise InputError(

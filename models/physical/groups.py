@@ -27,11 +27,11 @@ def are_orthogonal(pilots: Inexact[np.ndarray, "L P"]) -> bool:
 def splits_into_groups(system: System) -> bool:
     """Whether the groups' posteriors are independent.
 
-    Jamming hits all pilots at once, and frequency offsets make them leak into each other.
+    Jamming hits all pilots at once, and a channel that varies over them makes them leak.
     """
     if system.pilots is None or system.group is None:
         return False
-    if "outlier" in system.hidden_variables or system.frequency_offset.any():
+    if "outlier" in system.hidden_variables or system.varies_within_a_slot:
         return False
     return are_orthogonal(system.pilots[:, np.unique(system.group)])
 
@@ -45,7 +45,8 @@ def group_system(system: System, members: np.ndarray, pilot: Inexact[np.ndarray,
         if name != "group" and getattr(system, name) is not None and "device" in system.axes(name)
     }
     changes.update(noise=system.noise / gain, outlier_noise=system.outlier_noise / gain)
-    return system.without("payload").replace(devices=len(members), pilots=None, **changes)
+    alone = system.without("payload", "grid")
+    return alone.replace(devices=len(members), pilots=None, **changes)
 
 
 def joined_system(cell: System, groups: list[System]) -> System:

@@ -71,6 +71,8 @@ def test_what_cannot_be_summed_over_is_refused():
         (("outliers", "persistence"), False, {}),
         (("cell", "subcarriers", "frequency-offset", "harvesting"), False, {"lag": 1}),
         ((), True, {"smooth": True}),
+        (("delay-spread", "doppler", "timing-offset", "persistence", "lags"), False, {"lag": 1}),
+        (("doppler", "frequency-offset", "outliers", "initial-covariance"), True, {"smooth": True}),
     ],
 )
 def test_optimal_equals_it(forms, told, kind):

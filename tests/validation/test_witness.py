@@ -10,7 +10,7 @@ from pilottrack.inference.wrappers.kinds import Kind
 from pilottrack.models import blocks
 from pilottrack.models.dataset import pilots_name, read
 from pilottrack.validation.checks.distance import MEASURES
-from pilottrack.validation.checks.forms import PARTS, VALUES, case
+from pilottrack.validation.checks.forms import GRID_FORMS, PARTS, VALUES, case
 from pilottrack.validation.checks.subjects import arrays_of
 from pilottrack.validation.checks.witnessed import witnessed
 from pilottrack.validation.references import witness
@@ -104,6 +104,11 @@ def test_enumeration_agrees_on_packets_in_a_wideband_cell_that_harvests(given_q,
     forms += ("persistence",)
     data = case(models.paper_system(2, 1), (*VALUES, *forms, "unequal-devices"), 3, 2, seed=1)
     assert_enumeration_agrees(data, given_q, **kind)
+
+
+def test_enumeration_agrees_on_packets_on_a_grid():
+    forms = (*GRID_FORMS, "frequency-offset", "payload", "lags", "initial-covariance", "dense")
+    assert_enumeration_agrees(case(models.paper_system(2, 2), (*VALUES, *forms), 2, 1, seed=1))
 
 
 @pytest.mark.slow

@@ -42,6 +42,13 @@ NAMED_FORMS = {
     "frequency-offset": "a frequency_offset",
     "payload": "a payload of one bit in the code 'tiny'",
 }
+GRID_FORMS = {
+    "grid": "that block on a resource grid of 2 x 2",
+    "delay-spread": "a delay_spread over that grid",
+    "doppler": "motion within a slot",
+    "timing-offset": "a timing_offset on that grid",
+}
+NAMED_FORMS |= GRID_FORMS
 FORMS |= NAMED_FORMS
 # The forms that are parts beyond the paper's model, with the names of those parts.
 PARTS = {form: form.replace("-", "_") for form in FORMS if form.replace("-", "_") in small_cases(1)}
@@ -71,6 +78,8 @@ def mixtures(forms: Collection[str]) -> list[tuple[str, ...]]:
         ("per-mode", {"harvesting", "subcarriers", "cell", "frequency-offset"}),
         ("dense", {"activity-law", "payload"}),
     ]
+    if GRID_FORMS.keys() & set(forms):
+        own.append(("isotropic", set(GRID_FORMS)))
     shared = [x for x in forms if not any(x in only for _, only in own)]
     cases = [together([*shared, *(x for x in forms if x in only)], name) for name, only in own]
     return list(dict.fromkeys(cases))

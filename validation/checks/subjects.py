@@ -30,7 +30,7 @@ from ..studies.provenance import provenance
 from ..studies.study import labelled
 from .distance import OUTPUTS
 from .findings import Arrays
-from .forms import FORMS, PARTS, declared_forms
+from .forms import FORMS, GRID_FORMS, PARTS, declared_forms
 
 # With two devices the paper's activity is 1/2, at which no fault in the prior of q can show.
 DEFAULT_DEVICES = 3
@@ -160,11 +160,11 @@ def tracker_subjects(data: xr.Dataset, trackers: Any, kind: Kind) -> list[Subjec
 
 
 def _forms_of_ours(name: str) -> tuple[str, ...]:
-    """Those that it does not ignore. A payload would make it a receiver, and compile anew."""
+    """Those that it does not ignore. A payload or a grid would make it compile anew."""
 
     def is_used(form: str) -> bool:
         system = paper_system(2, 1, **small_cases(2)[PARTS[form]])
-        return form != "payload" and not ignored_parts(name, system)
+        return form not in ("payload", *GRID_FORMS) and not ignored_parts(name, system)
 
     return tuple(form for form in FORMS if form not in PARTS or is_used(form))
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ...inference import track
 from ...inference.beliefs.conditioning import guarded
-from ...inference.sampling.gibbs import chain_bytes, refuse_phase_noise
+from ...inference.sampling.gibbs import chain_bytes, require_histories
 from ...models import InputError, System, system_of
 from ...models.batches import simulated_batches
 from ...models.blocks import BlockModel
@@ -106,7 +106,7 @@ def price_of_anarchy(
     """
     slots, sweeps = require_count("slots", slots), require_count("sweeps", sweeps)
     runs = None if runs is None else require_count("runs", runs, least=3)
-    refuse_phase_noise("The price of anarchy", system.blocks)
+    require_histories("The price of anarchy", system.blocks)
     rounds = _MOST_ROUNDS if runs is None else 1
     if method is None:
         fits = enumeration_fits(system, slots, runs or _ENUMERATED_RUNS // 4)

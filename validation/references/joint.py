@@ -3,7 +3,8 @@
 There is no filter here, and no law. The model's channels are linear in their white inputs, so
 columns of the identity give their covariance over all slots. Its site `y` is probed for the
 pilots' matrix and noise, and its site `payload` for each message's symbols. All that is assumed is
-what is independent: devices, blocks and symbols.
+what is independent: devices, blocks and symbols. A channel's further modes count as further
+devices, which follow the first K and send when those do.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ...models.blocks import BlockModel
 from ...models.dataset import check_values, pilots_name, read
 from ...models.missing import require_whole_payloads
-from ...models.parts.dynamics import channel_path
+from ...models.parts.dynamics import channel_path, never_acquired
 from ...models.support.arrays import adjoint
 from ...models.support.errors import InputError, require_memory
 from .conditioning import Conditional, energy, log_normal, project
@@ -57,7 +58,8 @@ class Joint(NamedTuple):
         return G * d * (rows + max(targets, 1) * K) * (R * m + rows * d)
 
     def channels(self, shift: np.ndarray, targets: np.ndarray) -> Inexact[np.ndarray, "R H U K M"]:
-        blocks = np.moveaxis(shift + self.mean[:, None, targets], (-2, 0), (0, -3))
+        mean = self.mean[:, None, targets, : self.model.devices]
+        blocks = np.moveaxis(shift + mean, (-2, 0), (0, -3))
         if not len(targets):
             return blocks.reshape(*blocks.shape[:-3], self.model.antennas)
         return np.asarray(self.model.join(blocks))  # pyright: ignore
@@ -69,8 +71,10 @@ class Joint(NamedTuple):
         H, L, U = len(values), self.symbols.shape[-1], len(targets)
         # Each symbol of each slot is a row.
         slots, n = np.repeat(seen, L), len(seen) * L
-        sent = self.symbols[values[:, : T * K].reshape(H, T, K)[:, seen], np.arange(K)]
-        matrix, jammed = sent.swapaxes(2, 3).reshape(H, n, K), values[:, T * K + slots]
+        devices = self.model.devices
+        choices = np.tile(values[:, : T * devices].reshape(H, T, devices), self.model.modes)
+        sent = self.symbols[choices[:, seen], np.arange(K)]
+        matrix, jammed = sent.swapaxes(2, 3).reshape(H, n, K), values[:, T * devices + slots]
         visible = np.arange(n * d)[:, None] < np.repeat(counts * L * d, K * d)
         factors = self._by_covariances(matrix, jammed, slots, targets, visible)
         root, whiten, gain, mse = factors or self._by_roots(matrix, jammed, slots, targets, visible)
@@ -82,8 +86,8 @@ class Joint(NamedTuple):
         distance = energy(white.reshape(*diagonal.shape, R, m), "ghsarm", "hsr")
         distance += 2 * m * np.log(diagonal).sum(axis=(0, 3))[..., None]
         return Conditional(
-            (adjoint(gain) @ white).reshape(G, H, U, K, d, R, m),
-            m * mse,
+            (adjoint(gain) @ white).reshape(G, H, U, K, d, R, m)[:, :, :, :devices],
+            m * mse[..., :devices],
             log_normal(distance, G * L * d * m, self.model.complex_valued),
         )
 
@@ -180,7 +184,7 @@ def joint_gaussian(
     with jax.enable_x64(True):
         path, pilots, precision = map(np.asarray, _probed(model, acquired, start, drive))
         sent = pilots.T[None] if model.packets is None else _with_packets(model, pilots)
-    sent = np.concatenate([0 * sent[:1], sent])
+    sent, K = np.concatenate([0 * sent[:1], sent]), K * model.modes
     root = path[..., R * m :].transpose(1, 2, 0, 3, 4).reshape(G, K, T * d, white)
     symbols = y.reshape(R, T, M, -1).swapaxes(2, 3).reshape(R, -1, M)
     joint = Joint(
@@ -199,27 +203,38 @@ def joint_gaussian(
 @jax.jit
 def _probed(model: BlockModel, *inputs: Array) -> tuple[Array, Array, Array]:
     """The channels for `inputs`, the pilots' matrix (L, K), and the noise's precision."""
-    (G, d, m), K, M = model.layout, model.devices, model.antennas
+    (G, d, m), K, senders = model.layout, model.devices, model.modes * model.devices
     slots = min(len(model.noise), len(inputs[-1]))
     program = Program(dataclasses.replace(model, basis=None, delay_basis=None), slots)
     h0, silence = program.zeros().values()
 
     def site(h: Array, jammed: Array | int, y: Array | None) -> dict[str, Array]:
         state = {"q": jnp.ones((slots, K), int), "outlier": jnp.full(slots, jammed)}
-        h = jnp.broadcast_to(h, (slots, K, M))
+        h = _every_mode(model, h, slots)
         return program.run(state, jax.random.key(0), h0=h0, h=h, y=y)["y"]
 
-    def pilot(sender: Float[Array, " K"]) -> Inexact[Array, " L"]:
-        return jnp.atleast_1d(site(sender[:, None], 0, None)["fn"].mean[0, 0])  # pyright: ignore
+    def pilot(sender: Float[Array, " RK"]) -> Inexact[Array, " L"]:
+        return jnp.atleast_1d(site(sender, 0, None)["fn"].mean[0, 0])  # pyright: ignore
 
     def column(jammed: Array, unit: Float[Array, " d"]) -> Inexact[Array, "T G d"]:
         probe = silence.reshape(slots, G, d, m, -1) + unit[:, None, None]
-        slope = jax.grad(lambda y: log_density(site(h0, jammed, y)).sum())(probe)
+        slope = jax.grad(lambda y: log_density(site(jnp.zeros(senders), jammed, y)).sum())(probe)
         return -slope[..., 0, 0].conj() / (2 if model.complex_valued else 1)
 
     states = jnp.arange(len(model.noise_levels))
     precision = jax.vmap(lambda x: jax.vmap(partial(column, x), out_axes=-1)(jnp.eye(d)))(states)
-    return channel_path(model, *inputs), jax.vmap(pilot, out_axes=1)(jnp.eye(K)), precision
+    paths = [channel_path(model, *inputs)]
+    if model.shapes is not None:
+        copy = channel_path(never_acquired(model), 0 * inputs[0], *inputs[1:])
+        paths += [copy] * (model.modes - 1)
+    return jnp.concatenate(paths, axis=2), jax.vmap(pilot, out_axes=1)(jnp.eye(senders)), precision
+
+
+def _every_mode(model: BlockModel, gains: Float[Array, " RK"], slots: int) -> Array:
+    """Channels, as the model takes them, that are `gains` in every slot and at every antenna."""
+    shape = (model.modes, slots, model.devices, model.antennas)
+    h = jnp.broadcast_to(gains.reshape(model.modes, 1, model.devices, 1), shape)
+    return h[0] if model.shapes is None else h
 
 
 def _with_packets(
@@ -234,13 +249,14 @@ def _with_packets(
 def _payloads(
     model: BlockModel, messages: Int[Array, "message B"]
 ) -> Inexact[Array, "message K D"]:
-    K, M = model.devices, model.antennas
+    K = model.devices
 
-    def received(message: Int[Array, " B"], sender: Int[Array, " K"]) -> Inexact[Array, " D"]:
-        given = {"h": jnp.ones((1, K, M)), "q": sender[None], "bits": jnp.tile(message, (1, K, 1))}
+    def received(message: Int[Array, " B"], sender: Float[Array, " RK"]) -> Inexact[Array, " D"]:
+        given = {"q": jnp.ones((1, K), int), "bits": jnp.tile(message, (1, K, 1))}
+        given["h"] = _every_mode(model, sender, 1)
         return Program(model, 1).run({}, jax.random.key(0), **given)["payload"]["fn"].mean[0, 0]
 
-    return jax.vmap(lambda x: jax.vmap(partial(received, x))(jnp.eye(K, dtype=int)))(messages)
+    return jax.vmap(lambda x: jax.vmap(partial(received, x))(jnp.eye(model.modes * K)))(messages)
 
 
 def _require_digits(joint: Joint) -> None:

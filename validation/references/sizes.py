@@ -73,6 +73,10 @@ def enumeration_seconds(
         return math.inf if 16 * entries > _MOST_JOINT_ENTRIES else seconds
     G, d = {"isotropic": (1, 1), "per-mode": (M, 1), "dense": (1, M)}[structure_of(system)]
     n, targets = rows * d, slots if given_q else 1
+    if "modes" in system.hidden_variables:
+        K *= system.blocks.modes
+        if K * K * (M + rows) > _MOST_JOINT_ENTRIES:
+            return math.inf
     if G * K * n**2 > _MOST_JOINT_ENTRIES:
         return math.inf
     entries = G * n * (n + targets * d) * K + M * columns * (rows + targets * K)

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy.linalg import block_diag, solve_discrete_lyapunov
-from scipy.special import logsumexp
+from scipy.special import j0, logsumexp
 
 if TYPE_CHECKING:
     from ...models.system import System
@@ -102,9 +102,12 @@ def draw(system: System, slots: int, rng: np.random.Generator) -> dict[str, np.n
 
 
 def channel_prior(
-    system: System, h0: Inexact[np.ndarray, "K M"], slots: int
+    system: System, h0: Inexact[np.ndarray, "K M"] | None, slots: int
 ) -> tuple[Inexact[np.ndarray, " TKM"], Inexact[np.ndarray, "TKM TKM"]]:
-    """The mean and covariance of h[1] to h[T], stacked by slot, then device, then antenna."""
+    """The mean and covariance of h[1] to h[T], stacked by slot, then device, then antenna.
+
+    Without `h0`, they start from the stationary law.
+    """
     if system.phase_noise.any():
         raise ValueError("Under phase noise the channels are not Gaussian.")
     K, M, p = system.devices, system.width, system.lags
@@ -116,7 +119,7 @@ def channel_prior(
     mean, cov = np.zeros((slots, K, M), dtype), np.zeros((slots, K, M) * 2, dtype)
     for k in range(K):
         # The device's channels so far, newest first. Each slot puts one more in front.
-        m, P = _slot_zero(A[0, k], Q[0, k], P0[k], h0[k])
+        m, P = _slot_zero(A[0, k], Q[0, k], P0[k], None if h0 is None else h0[k])
         for t in range(slots):
             newest = np.hstack([*A[t, k], np.zeros((M, len(m) - p * M))])
             F = np.vstack([newest, np.eye(len(m))])
@@ -139,17 +142,22 @@ def noise_covariances(system: System, slots: int) -> Inexact[np.ndarray, "T M M"
 
 
 def _slot_zero(
-    A: Inexact[np.ndarray, "p M M"], Q: np.ndarray, P0: np.ndarray, h0: np.ndarray
+    A: Inexact[np.ndarray, "p M M"], Q: np.ndarray, P0: np.ndarray, h0: np.ndarray | None
 ) -> tuple[Inexact[np.ndarray, " pM"], Inexact[np.ndarray, "pM pM"]]:
-    """h[0] ~ N(h0, P0), and the slots before it: stationary given h[0], or else equal to it."""
+    """h[0] ~ N(h0, P0), and the slots before it: stationary given h[0], or else equal to it.
+
+    Without `h0`, h[0] is stationary too, or else has unit power.
+    """
     p, M, _ = A.shape
     F = np.vstack([np.hstack(list(A)), np.eye((p - 1) * M, p * M)])
-    gain, rest = np.tile(np.eye(M), (p, 1)), 0
-    if p > 1 and Q.any() and abs(np.linalg.eigvals(F)).max() < 1:
+    gain, rest, power = np.tile(np.eye(M), (p, 1)), 0, np.eye(M)
+    if (p > 1 or h0 is None) and Q.any() and abs(np.linalg.eigvals(F)).max() < 1:
         joint = solve_discrete_lyapunov(F + 0j, block_diag(Q, np.zeros(((p - 1) * M,) * 2)))
         joint = joint if np.iscomplexobj(F) or np.iscomplexobj(Q) else joint.real
         gain = joint[:, :M] @ np.linalg.pinv(joint[:M, :M])
-        rest = joint - gain @ joint[:M]
+        rest, power = joint - gain @ joint[:M], joint[:M, :M]
+    if h0 is None:
+        h0, P0 = np.zeros(M), power
     return gain @ h0, gain @ P0 @ _adjoint(gain) + rest
 
 
@@ -218,26 +226,52 @@ def _symbols(system: System, with_payload: bool) -> Inexact[np.ndarray, "choice 
     """What each device transmits in a slot: nothing, or its pilot and then each message."""
     K = system.devices
     symbols = np.ones((1, K, 1)) if system.pilots is None else system.pilots.T[None, system.group]
-    length = symbols.shape[-1] + system.payload_symbols
     if with_payload and (packets := system.packets):
         with jax.enable_x64(True):
             coded = np.asarray(packets.modulate(packets.messages()[:, None], np.arange(K)))
         symbols = np.concatenate([symbols.repeat(len(coded), axis=0), coded], axis=-1)
-    if system.frequency_offset.any():
-        places = np.arange(symbols.shape[-1]) / length
-        symbols = symbols * np.exp(1j * system.frequency_offset[..., None] * places)
+    if system.frequency_offset.any() or system.timing_offset.any():
+        time, hertz = _places(system)[:, : symbols.shape[-1]]
+        angles = system.frequency_offset[..., None] * time
+        angles = angles - 2 * np.pi * system.timing_offset[..., None] * hertz
+        symbols = symbols * np.exp(1j * angles)
     return np.concatenate([0 * symbols[:1], symbols])
+
+
+def _places(system: System) -> Float[np.ndarray, "2 L"]:
+    """Each symbol's distance from where h lies, in slots and in Hz."""
+    if system.pilot_mask is None or system.data_mask is None:
+        length = (1 if system.pilots is None else len(system.pilots)) + system.payload_symbols
+        return np.stack([np.arange(length) / length, np.zeros(length)])
+    s, f = np.vstack([np.argwhere(system.pilot_mask), np.argwhere(system.data_mask)]).T
+    S, F = system.pilot_mask.shape
+    return np.stack([s / S, (f - F // 2) * system.subcarrier_spacing])
+
+
+def _correlation(system: System, time: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+    return j0(system.doppler * time) / (1 + 2j * np.pi * system.delay_spread * hertz)
 
 
 def _observation(
     system: System, symbols: Inexact[np.ndarray, "H T K L"], jammed: Int[np.ndarray, "H T"]
 ) -> tuple[Inexact[np.ndarray, "H TML TKM"], Inexact[np.ndarray, "H TML TML"]]:
-    """For each history, B and the covariance of w in y = B h + w, over all slots and symbols."""
-    (H, T, _, L), M = symbols.shape, system.width
+    """For each history, B and the covariance of w in y = B h + w, over all slots and symbols.
+
+    What h does not predict of the channel on a symbol is part of w.
+    """
+    (H, T, K, L), M, unpredicted = symbols.shape, system.width, 0
+    if system.doppler or system.delay_spread:
+        places = _places(system)[:, :L]
+        with_h = _correlation(system, *places)
+        rest = _correlation(system, *(places[..., None] - places[:, None]))
+        rest -= np.outer(with_h, with_h.conj())
+        cov = np.einsum("tkaskb->ktasb", channel_prior(system, None, T)[1].reshape((T, K, M) * 2))
+        unpredicted = np.einsum("htkl,hskj,lj,ktasb->htalsbj", symbols, symbols.conj(), rest, cov)
+        unpredicted, symbols = unpredicted.reshape(H, T * M * L, -1), symbols * with_h
     B = np.einsum("htkl,ts,ab->htalskb", symbols, np.eye(T), np.eye(M))
     quiet = np.kron(np.asarray(block_diag(*noise_covariances(system, T))), np.eye(L))
     added = system.outlier_noise * np.repeat(jammed, M * L, axis=1)
-    return B.reshape(H, len(quiet), -1), quiet + added[..., None] * np.eye(len(quiet))
+    return B.reshape(H, len(quiet), -1), quiet + unpredicted + added[..., None] * np.eye(len(quiet))
 
 
 def _matrices(system: System, value: np.ndarray, slots: int) -> Inexact[np.ndarray, "T K M M"]:
