@@ -113,7 +113,7 @@ def _from_grid(system: System | None, **arrays: ArrayLike) -> xr.Dataset:
     pilot_mask, data_mask, pilots = (
         arrays.pop(x, getattr(system, x, None)) for x in ("pilot_mask", "data_mask", "pilots")
     )
-    if pilot_mask is None or np.ndim(pilots) != 2 or arrays.keys() & {"block", "payload"}:
+    if pilot_mask is None or np.asarray(pilots).ndim != 2 or arrays.keys() & {"block", "payload"}:
         raise InputError(
             "A grid takes the place of block and payload, and needs pilot_mask (ofdm_symbol, "
             "subcarrier) and pilots (symbol, pilot). Give those, or a system that has them."

@@ -43,7 +43,8 @@ def pilot_model(
     Sites are in antenna coordinates: `h0` (K, M), `h` (T, K, M), `y` (T, M), and, unless `y` is
     given, the unused pilot's `y_idle` (T, M). A cell's `y` is its block (T, M, L). With F
     subcarriers, M stands for M F values, subcarriers running fastest. A system with packets has
-    the sites `bits` (T, K, B) and `payload` (T, M, D), unless `y` is given without `payload`.
+    the sites `bits` (T, K, B) and `payload` (T, M, D), unless `y` is given without `payload`. Under
+    a delay spread or Doppler, `mode_start` and `mode_drive` give the channel on the other elements.
     """
     h = draw_channels(system, slots, h0, h)
     with numpyro.plate("slot", slots):

@@ -87,7 +87,7 @@ def simulate(
         if channels is not None or scenario is not None:
             raise InputError(
                 f"{fading[0]} varies a channel by the system's own law, and a scenario's or given "
-                f"channels are still within a slot. Leave out them, or {fading[0]}."
+                f"channels are still within a slot. Leave out one or the other."
             )
         # They are not kept, but are held a few times over while a run is drawn.
         modes = _MODE_BYTES * system.blocks.modes * slots * system.devices * system.width

@@ -59,7 +59,7 @@ def modes_as_devices(model: BlockModel) -> BlockModel:
     root, R = model.stationary_root, model.modes
     starts = {"initial_root": root, "initial_covariance": root @ adjoint(root)}
     changes = {
-        name: jnp.concatenate([x, *[starts.get(name, x)] * (R - 1)], axis)
+        name: jnp.concatenate([x, *[jnp.asarray(starts.get(name, x))] * (R - 1)], axis)
         for axis, names in enumerate(_BY_DEVICE_AXIS)
         for name in names
         if (x := getattr(model, name)) is not None

@@ -62,7 +62,7 @@ def test_a_users_grid_is_read_as_its_block_and_payload(received, suffix, tmp_pat
         variables = {"grid": (axes, grid.transpose(3, 2, 0, 1)), "pilot_mask": (axes[:2], MASK.T)}
         variables |= {"pilots": (("symbol", "pilot"), PILOTS), "subcarrier_spacing": SPACING}
         own = xr.Dataset(variables | TINY, {"subcarrier": np.arange(F)})
-        own.to_netcdf(path, engine="h5netcdf", invalid_netcdf=True)
+        own.to_netcdf(path, engine="h5netcdf")
     elif suffix == ".mat":
         scipy.io.savemat(path, {"grid": grid, **GRID, **TINY})
     else:

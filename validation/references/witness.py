@@ -157,7 +157,7 @@ def _slot_zero(
         gain = joint[:, :M] @ np.linalg.pinv(joint[:M, :M])
         rest, power = joint - gain @ joint[:M], joint[:M, :M]
     if h0 is None:
-        h0, P0 = np.zeros(M), power
+        return np.zeros(p * M), gain @ power @ _adjoint(gain) + rest
     return gain @ h0, gain @ P0 @ _adjoint(gain) + rest
 
 
