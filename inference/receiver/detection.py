@@ -114,19 +114,18 @@ def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"
     strongest = powers.max(where=slabs.log_odds > -CERTAIN, initial=0)
     loading = (_LOADING * energy(y).mean() + _PRIOR_LOADING * strongest) * jnp.eye(rank, dtype="c8")
     seen, noise = y @ back.T, transformed(back, slot.left.noise) + loading
-    odds = jnp.maximum(slot.detection.log_odds, inside.log_odds)
+    odds = slot.detection.log_odds
+    odds = jnp.where(slot.fresh, jnp.maximum(odds, inside.log_odds), odds)
     odds = jnp.where(slot.packets.decoded, slabs.log_odds, odds)
     start, few = jax.nn.sigmoid(odds), jnp.arange(N, dtype="int32")
     if (size := min(max(_PER_DIRECTION * rank, _SHORTEST), K)) < N:
 
-        def screened() -> tuple[Array, Array]:
+        def screened() -> Array:
             sites = thinned(inside, start)
             found = matrix_sites.unmix(A.reshape(len(A), -1), seen, noise, sites)
-            rough = inside.log_odds + matrix_sites.rough_evidence(inside, sites, start, *found)
-            return rough, (start + jax.nn.sigmoid(rough)) / 2
+            return inside.log_odds + matrix_sites.rough_evidence(inside, sites, start, *found)
 
-        last = slot.detection.log_odds
-        rough, start = jax.lax.cond(slot.fresh, screened, lambda: (last, jax.nn.sigmoid(last)))
+        rough = jax.lax.cond(slot.fresh, screened, lambda: slot.detection.log_odds)
         soft = jnp.isfinite(slot.left.variance[:, 0]) & ~slot.packets.decoded
         odds = jnp.where(slot.packets.decoded, slabs.log_odds, rough)
         few = jax.lax.top_k(jnp.where(soft, CERTAIN, odds), size)[1]
