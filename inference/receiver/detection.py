@@ -99,7 +99,7 @@ def _ranks(slot: Slot) -> list[int]:
     """The sizes of subspace. Each costs seconds to compile, so a small array has one."""
     link, M = slot.link, slot.link.antennas
     rows = len(link.pilots if link.pilot_space is None else link.pilot_space)
-    ranks = [M] if M <= 12 else [M // 4, M // 2, 3 * M // 4]
+    ranks = [M] if M <= 12 else [M // 4, 3 * M // 8, M // 2, 3 * M // 4]
     fitting = [rank for rank in ranks if rank * rows <= _MOST_ROWS]
     return fitting if fitting and 2 * fitting[-1] >= min(M, 2 * link.devices) else []
 
