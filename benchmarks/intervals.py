@@ -14,8 +14,9 @@ import numpy as np
 
 from pilottrack import inference, models
 from pilottrack.cli.output import print_table
-from pilottrack.inference.running.packet_counts import Counts, PacketTally
+from pilottrack.inference.running.packet_counts import PacketTally
 from pilottrack.models.batches import simulated_batches
+from pilottrack.models.measures import Counts
 from pilottrack.models.support.intervals import ENOUGH_EVENTS, LEAST_RUNS
 from pilottrack.models.support.uncertainty import mean_over_runs
 from pilottrack.validation.studies.packets import counts_of

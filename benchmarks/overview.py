@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from pilottrack import models, validation
+from pilottrack.models.measures import in_decibels
 from pilottrack.models.support.uncertainty import Measured
 from pilottrack.validation.reports import plotting
-from pilottrack.validation.studies.tracks import in_decibels
 
 DEVICES, ANTENNAS, SLOTS, RUNS, SEED = 4, 64, 100, 24, 1000
 SNRS = np.arange(-10, 21, 5)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Inexact
 
 from .support.errors import InputError
 
@@ -26,6 +27,11 @@ def gaps(values: np.ndarray, axes: Sequence[str]) -> tuple[np.ndarray, np.ndarra
     missing: Any = np.isnan(values)
     whole = missing.all(axis=within, keepdims=True)
     return whole, missing.any(axis=within, keepdims=True) & ~whole
+
+
+def observed_slots(y: Inexact[np.ndarray, "R T M ..."]) -> Bool[np.ndarray, "R T"]:
+    """Whether each slot has all of its pilots."""
+    return np.asarray(~np.isnan(y).any(axis=tuple(range(2, y.ndim))))
 
 
 def with_whole_slots(

@@ -1,17 +1,12 @@
-"""Decoded packets against the sent ones: counts by slot, and the measures that their sums give."""
+"""The packet measures with their 95% intervals, from counts that are summed as pieces come."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-import xarray as xr
-from jaxtyping import Int
 
-from ...models.dataset import read
-from ...models.support.errors import InputError
+from ...models.measures import SCORED, SENT, Counts, lost
 from ...models.support.intervals import (
     LEAST_RUNS,
     Interval,
@@ -21,38 +16,6 @@ from ...models.support.intervals import (
 )
 
 PACKET_MEASURES = ("throughput", "packet_error", "false_packets", "bit_error")
-PACKET_OUTPUTS = ("decoded", "decoded_bits")
-# What is counted in a slot. One whose truth has a gap is not `SCORED`, and all its counts are 0.
-SCORED, SENT, RIGHT, FALSE, WRONG_BITS = range(5)
-Counts = Int[np.ndarray, "R T 5"]
-
-
-def can_count(data: xr.Dataset, outputs: Any) -> bool:
-    """Whether the data hold the sent packets, and `outputs` the decoded ones."""
-    return "q" in data and "bits" in data and all(name in outputs for name in PACKET_OUTPUTS)
-
-
-def count_packets(
-    data: xr.Dataset, outputs: Mapping[str, np.ndarray], place: Mapping[str, slice] | None = None
-) -> Counts:
-    """The counts of a tracker's outputs (run, slot, ...) for that `place` in the data."""
-    q, bits = (read(data, name, dict(place or {})) for name in ("q", "bits"))
-    decoded, said = (outputs[name] for name in PACKET_OUTPUTS)
-    if said.shape[1:] != bits.shape[1:] or len(bits) not in (1, len(said)):
-        raise InputError(
-            f"decoded_bits has the runs, slots, devices and bits {said.shape}, but the data's bits "
-            f"have {bits.shape}. Give the data that were tracked."
-        )
-    sent, passed, wrong = np.broadcast_arrays(q == 1, decoded == 1, (said != bits).sum(axis=-1))
-    right = sent & passed & (wrong == 0)
-    by_device = (sent, right, passed & ~right, sent * wrong)
-    counts = np.stack([np.ones(sent.shape[:2], int), *(x.sum(axis=-1) for x in by_device)], -1)
-    gaps = np.isnan(q) | (sent & np.isnan(bits.sum(axis=-1)))
-    return counts * ~gaps.any(axis=-1, keepdims=True)
-
-
-def lost(counts: Counts) -> Int[np.ndarray, "R T"]:
-    return counts[..., SENT] - counts[..., RIGHT]
 
 
 class PacketTally:

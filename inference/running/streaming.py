@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from ...models import System
-from ...models.dataset import pilots_name, read
 from ...models.files.pieces import writing_in_pieces
+from ...models.measures import (
+    Terms,
+    can_count,
+    count_packets,
+    in_decibels,
+    mean_terms,
+    terms_by_slot,
+    without_infinite_channels,
+)
 from ...models.support.errors import InputError
 from ...models.support.intervals import Interval
 from ...models.support.parallel import Progress
@@ -24,10 +32,12 @@ from ..wrappers.eager import eager
 from .jobs import Job
 from .misfit import run_checked
 from .outputs import Arrays, frame_of, labelled_output, warn_of_collapse
-from .packet_counts import PacketTally, can_count, count_packets
+from .packet_counts import PacketTally
 
-# Each squared error, and its name as a share of the channels' power.
-_ERRORS = {"mse": "error_db", "mse_up_to_phase": "error_up_to_phase_db"}
+_SUMMARY = (
+    *("error_db", "error_up_to_phase_db", "mse", "mse_up_to_phase", "reported_mse"),
+    *("activity_errors", "decoded", "log_lik"),
+)
 
 
 def track_to_file(
@@ -42,7 +52,7 @@ def track_to_file(
     A receiver adds the packets `decoded` in a slot, and the `PACKET_MEASURES` with intervals,
     which rest on `packet_error_events` independent losses.
     """
-    totals: dict[str, np.ndarray] = {}
+    totals: dict[str, Float[np.ndarray, "2 R"]] = {}
     collapse = np.zeros(job.runs)
     packets = PacketTally(job.runs, job.slots, job.system.devices, job.data.sizes.get("bit", 1))
     with ExitStack() as stack:
@@ -53,10 +63,10 @@ def track_to_file(
             if write is not None:
                 write({name: labelled_output(job, name, x) for name, x in outputs.items()}, place)
             # Threads add to runs of their own, so their timing changes no sum.
-            for name, by_slot in _scores(job, place, outputs).items():
-                total = totals.get(name)
-                total = totals.setdefault(name, np.zeros(job.runs)) if total is None else total
-                total[runs] += by_slot.sum(axis=-1) / job.slots
+            for name, terms in _terms(job, place, outputs).items():
+                if (total := totals.get(name)) is None:
+                    total = totals.setdefault(name, np.zeros((2, job.runs)))
+                total[:, runs] += np.sum(terms, axis=-1)
             if can_count(job.data, outputs):
                 packets.add(count_packets(job.data, outputs, place), runs.start, slots.start)
             if "collapse" in outputs:
@@ -95,54 +105,24 @@ def _frame(job: Job) -> xr.Dataset:
     return frame_of(labelled)
 
 
-def _scores(job: Job, place: dict[str, slice], outputs: Arrays) -> Arrays:
-    """Means over the devices, by run and slot. Where the truth has a gap they count as zero.
-
-    `X_known` is the share that counts.
-    """
-    scores = {}
-    if "h" in job.data:
-        h = read(job.data, "h", place)
-        gap = outputs["h_mean"] - h
-        mse, power = np.vecdot(gap, gap).real, np.vecdot(h, h).real
-        known = ~np.isnan(power)
-        scores.update(mse=np.where(known, mse, 0), power=np.where(known, power, 0), mse_known=known)
-        if np.iscomplexobj(gap):
-            overlap = np.vecdot(outputs["h_mean"], h)
-            gap = outputs["h_mean"] * np.exp(1j * np.angle(overlap))[..., None] - h
-            scores["mse_up_to_phase"] = np.where(known, np.vecdot(gap, gap).real, 0)
+def _terms(job: Job, place: dict[str, slice], outputs: Arrays) -> dict[str, Terms]:
+    told_q = "q" in job.tracker.needs
+    terms = terms_by_slot(job.data, outputs, place, told_q=told_q, up_to_phase=True)
     if "h_mse" in outputs:
-        scores["reported_mse"] = outputs["h_mse"]
-        if "mse_known" in scores:
-            scores["reported_mse_scored"] = np.where(scores["mse_known"], outputs["h_mse"], 0)
-    if "q" in job.data and "q_prob" in outputs and "q" not in job.tracker.needs:
-        q = read(job.data, "q", place)
-        received = read(job.data, pilots_name(job.data), place)
-        known = ~np.isnan(q + received.reshape(*received.shape[:2], -1)[..., :1])
-        scores["activity_errors"] = ((outputs["q_prob"] > 0.5) != q) & known
-        scores["activity_errors_known"] = known
+        terms["reported_everywhere"] = mean_terms(outputs["h_mse"].mean(axis=-1))
     if "decoded" in outputs:
-        scores["decoded"] = outputs["decoded"].sum(axis=-1, keepdims=True)
-    if "log_lik" in outputs:
-        scores["log_lik"] = outputs["log_lik"][..., None]
-    return {name: by_device.mean(axis=-1) for name, by_device in scores.items()}
+        terms["decoded"] = mean_terms(outputs["decoded"].sum(axis=-1))
+    return terms
 
 
-def _summary(totals: Arrays) -> dict[str, Measured]:
-    summary, power = {}, totals.pop("power", None)
-    if power is not None and not np.isfinite(power).all():
-        warnings.warn("h holds infinity, so the estimates are not scored.", stacklevel=3)
-        totals = {name: x for name, x in totals.items() if name not in _ERRORS}
-    for name, label in _ERRORS.items():
-        if power is not None and power.any() and name in totals and totals[name].any():
-            ratio, error = ratio_over_runs(totals[name], power)
-            summary[label] = Measured(10 * np.log10(ratio), 10 / np.log(10) * error / ratio)
-    known = dict.fromkeys(_ERRORS, totals.pop("mse_known", np.ones(1)))
-    # Beside the true error, the reported one is over the same slots.
-    if (scored := totals.pop("reported_mse_scored", None)) is not None and known["mse"].any():
-        totals["reported_mse"], known["reported_mse"] = scored, known["mse"]
-    known["activity_errors"] = totals.pop("activity_errors_known", np.ones(1))
-    for name, values in totals.items():
-        if (share := known.get(name, np.ones(1))).any():
-            summary[name] = ratio_over_runs(values, np.broadcast_to(share, values.shape))
-    return summary
+def _summary(totals: dict[str, Float[np.ndarray, "2 R"]]) -> dict[str, Measured]:
+    sums = without_infinite_channels({name: (x[0], x[1]) for name, x in totals.items()})
+    found = {name: ratio_over_runs(*x) for name, x in sums.items() if x[1].any()}
+    # The reported error is over the same slots as the true one, if that has any.
+    if "reported_everywhere" in found:
+        found.setdefault("reported_mse", found["reported_everywhere"])
+    return {
+        name: in_decibels(found[name]) if name.endswith("_db") else found[name]
+        for name in _SUMMARY
+        if name in found and (found[name].value or not name.endswith("_db"))
+    }

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...models.measures import squared_error, squared_norm
 from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
-from .findings import Arrays, Curve, Finding, squared_norm
+from .findings import Arrays, Curve, Finding
 
 # A posterior narrower than this share of its mean's energy counts as that wide. Otherwise the
 # rounding of a file in single precision would be a distance.
@@ -60,7 +61,7 @@ def distance_by_slot(found: Arrays) -> Curve:
 def excess_error(estimates: Arrays, exact: Arrays, against: str) -> list[Finding]:
     """E|estimate - h|^2 over the least possible, minus 1. It needs no truth, but the model."""
     slots, least = exact["h_mean"].shape[1], exact["h_mse"].sum(axis=(1, 2))
-    excess = squared_norm(estimates["h_mean"][:, :slots] - exact["h_mean"]).sum(axis=(1, 2))
+    excess = squared_error(estimates["h_mean"][:, :slots], exact["h_mean"]).sum(axis=(1, 2))
     return [Finding("excess_error", against, *ratio_over_runs(excess, least))] * int(least.any())
 
 

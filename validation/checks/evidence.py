@@ -7,10 +7,12 @@ import dataclasses
 import numpy as np
 from scipy.special import logsumexp
 
+from ...models.measures import squared_error
+from ...models.missing import observed_slots
 from ...models.support.uncertainty import ratio_over_runs
-from ..references.joint import observed_slots, real_parts
+from ..references.joint import real_parts
 from .causes import cause_of
-from .findings import TRUTH, Arrays, Finding, squared_norm
+from .findings import TRUTH, Arrays, Finding
 from .screens import FALSE_ALARM, Units, screen
 
 _STAKES = 0.5 ** np.arange(1, 13)
@@ -57,5 +59,5 @@ def shortfall(
 
 
 def error_ratio(estimates: Arrays, rival: Arrays, h: np.ndarray) -> float:
-    ours, theirs = (squared_norm(h - x["h_mean"]).sum() for x in (estimates, rival))
+    ours, theirs = (squared_error(x["h_mean"], h).sum() for x in (estimates, rival))
     return float(ours / theirs) if theirs else 1.0

@@ -55,7 +55,3 @@ def overall(findings: Iterable[Finding]) -> Verdict | None:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def squared_norm(vectors: np.ndarray) -> np.ndarray:
-    return np.vecdot(vectors, vectors).real

@@ -13,12 +13,14 @@ from jaxtyping import Float
 from scipy import stats
 
 from ...models.blocks import structure_of, to_blocks
+from ...models.measures import squared_error, squared_norm
+from ...models.missing import observed_slots
 from ...models.parts.stationary import spectral_radius
 from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
 from ...models.system import System
-from ..references.joint import observed_slots, real_parts
+from ..references.joint import real_parts
 from .causes import cause_of
-from .findings import TRUTH, Arrays, Curve, Finding, Verdict, squared_norm
+from .findings import TRUTH, Arrays, Curve, Finding, Verdict
 from .screens import COARSEST, FEWEST_UNITS, Units
 
 # For each figure. At most four are judged.
@@ -82,7 +84,7 @@ def nees(estimates: Arrays, h: np.ndarray) -> Float[np.ndarray, "R T K"]:
     """The squared error over the reported one. No error, and none reported, is honest."""
     floor = 1e-20 * squared_norm(h) + np.finfo(float).tiny ** 0.25
     reported = np.maximum(estimates["h_mse"], 0)
-    return (squared_norm(h - estimates["h_mean"]) + floor) / (reported + floor)
+    return (squared_error(estimates["h_mean"], h) + floor) / (reported + floor)
 
 
 def nees_by_slot(estimates: Arrays, h: np.ndarray) -> Curve:

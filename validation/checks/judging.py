@@ -9,6 +9,7 @@ import xarray as xr
 
 from ...inference.wrappers.kinds import Kind
 from ...models import InputError
+from ...models.measures import squared_error
 from ...models.model import Generative
 from ...models.support.parallel import Progress
 from ...models.support.uncertainty import ratio_over_runs
@@ -18,7 +19,7 @@ from ..references.program import NotEnumerableError
 from ..references.sizes import enumeration_seconds, longest_enumerable, require_enumerable
 from . import distance, honesty, scores
 from .distance import MATCHING
-from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding, squared_norm
+from .findings import ENUMERATION, GIVEN_Q, Arrays, Curve, Finding
 from .sampled import Sampled, against_sampler
 from .scrutiny import Scrutiny
 from .subjects import Question, Subject, arrays_of
@@ -177,7 +178,7 @@ class Judge:
         found = {"slot": slot, **ratio_over_runs(price, total - price)._asdict()}
         if self.coordinated and self.is_exact and "h" in self.truth and not self.source.has_gaps:
             blind, told = (
-                squared_norm(x["h_mean"][:, slot - 1] - self.truth["h"][:, slot - 1]).sum(axis=-1)
+                squared_error(x["h_mean"][:, slot - 1], self.truth["h"][:, slot - 1]).sum(axis=-1)
                 for x in (exact, self.coordinated)
             )
             found["empirical"], found["empirical_error"] = ratio_over_runs(blind - told, told)

@@ -7,9 +7,11 @@ import dataclasses
 import numpy as np
 from scipy import stats
 
-from ..references.joint import observed_slots, real_parts
+from ...models.measures import squared_error, squared_norm
+from ...models.missing import observed_slots
+from ..references.joint import real_parts
 from .causes import cause_of
-from .findings import TRUTH, Arrays, Finding, squared_norm
+from .findings import TRUTH, Arrays, Finding
 from .screens import FALSE_ALARM, Units, screen
 
 # No approximation leaks, so leaks get only this share of the tolerance.
@@ -70,7 +72,7 @@ def next_noise(
         noise = (np.nan_to_num(y - (q[..., None] * h).mT @ pilots.T) @ pilots.conj()).mT
     power = squared_norm(noise) * q
     departure = (estimates["h_mean"] - told["h_mean"])[:, : -lag - 1]
-    size = np.sum(q * squared_norm(truth["h"] - told["h_mean"])[:, : -lag - 1], axis=(0, 1))
+    size = np.sum(q * squared_error(told["h_mean"], truth["h"])[:, : -lag - 1], axis=(0, 1))
     scale = np.sqrt(np.divide(power.sum(axis=(0, 1)), size, out=0 * size, where=size > 0))
     along = np.vecdot(departure, noise) * q * scale
     columns = [(x.sum(axis=-1, keepdims=True), x) for x in (*real_parts(along), power)]

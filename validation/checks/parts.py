@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..references.joint import observed_slots, real_parts
-from .findings import Arrays, Finding, squared_norm
+from ...models.measures import squared_norm
+from ...models.missing import observed_slots
+from ..references.joint import real_parts
+from .findings import Arrays, Finding
 from .honesty import nees
 from .screens import Units, screen
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from ...models.measures import squared_norm
 from ...models.model import Generative
 from ...models.support.draws import diagnose
 from ...models.support.parallel import Progress
@@ -20,7 +21,7 @@ from ..references.enumeration import enumerate_histories
 from ..references.nuts import sample_posterior
 from ..references.reference import sampled_moments
 from .distance import MEASURES, gaps
-from .findings import Arrays, Finding, Verdict, squared_norm
+from .findings import Arrays, Finding, Verdict
 from .subjects import Question, arrays_of
 
 _DRAWS = (1000, 4000)

@@ -6,10 +6,11 @@ import itertools
 
 import numpy as np
 
+from ...models.measures import decision_terms, error_and_power, squared_error, squared_norm
+from ...models.missing import observed_slots
 from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
-from ..references.joint import observed_slots
 from ..studies.detection import ENDS, SUMMARIES, Tally, in_words, score_of
-from .findings import TRUTH, Arrays, Curve, Finding, squared_norm
+from .findings import TRUTH, Arrays, Curve, Finding
 
 # A track is judged over stretches of about this many slots, so that one bad slot is not a loss.
 _STRETCH = 20
@@ -17,20 +18,20 @@ _STRETCH = 20
 
 def errors(estimates: Arrays, h: np.ndarray, coordinated: Arrays | None) -> list[Finding]:
     """The squared error over the channels' energy, and over the error of `jc-kf`."""
-    error = squared_norm(h - estimates["h_mean"]).sum(axis=(1, 2))
-    scales = {"relative_error": h}
+    error, power = (x.sum(axis=(1, 2)) for x in error_and_power(estimates["h_mean"], h))
+    scales = {"relative_error": power}
     if coordinated is not None:
-        scales["nmse"] = h - coordinated["h_mean"]
+        scales["nmse"] = squared_error(coordinated["h_mean"], h).sum(axis=(1, 2))
     return [
-        Finding(measure, TRUTH, *ratio_over_runs(error, squared_norm(x).sum(axis=(1, 2))))
-        for measure, x in scales.items()
-        if x.any()
+        Finding(measure, TRUTH, *ratio_over_runs(error, scale))
+        for measure, scale in scales.items()
+        if scale.any()
     ]
 
 
 def error_by_slot(estimates: Arrays, h: np.ndarray) -> Curve:
-    error = squared_norm(h - estimates["h_mean"]).mean(axis=-1)
-    return np.arange(1, h.shape[1] + 1), mean_over_runs(error / (squared_norm(h).mean() or 1))
+    error, power = error_and_power(estimates["h_mean"], h)
+    return np.arange(1, h.shape[1] + 1), mean_over_runs(error.mean(axis=-1) / (power.mean() or 1))
 
 
 def detection(q_prob: np.ndarray, truth: Arrays, estimates: Arrays | None = None) -> list[Finding]:
@@ -38,13 +39,11 @@ def detection(q_prob: np.ndarray, truth: Arrays, estimates: Arrays | None = None
 
     A cell also gets the field's measures, which read `q_score` and `h_mean` in `estimates`.
     """
-    observed, detected = observed_slots(truth["y"])[..., None], q_prob > 0.5
-    active, silent = observed & (truth["q"] == 1), observed & (truth["q"] == 0)
-    cases = {"missed": (active & ~detected, active), "false_alarms": (silent & detected, silent)}
+    terms = decision_terms(q_prob, truth["q"], observed_slots(truth["y"]))
     found = [
-        Finding(measure, TRUTH, *ratio_over_runs(wrong.sum(axis=(1, 2)), of.sum(axis=(1, 2))))
-        for measure, (wrong, of) in cases.items()
-        if of.any()
+        Finding(measure, TRUTH, *ratio_over_runs(*np.sum(terms[measure], axis=(2, 3))))
+        for measure in ("missed", "false_alarms")
+        if terms[measure][1].any()
     ]
     is_cell = truth["y"].ndim == 4
     return found + (
@@ -56,10 +55,10 @@ def _of_the_field(estimates: Arrays, truth: Arrays) -> list[Finding]:
     q_prob, known = estimates["q_prob"], "h" in truth and "h_mean" in estimates
     # Bare decisions have no threshold to move.
     ranks = "q_score" in estimates or not np.isin(q_prob, (0, 1)).all()
-    energies = (truth["h"] - estimates["h_mean"], truth["h"]) if known else ()
+    energies = error_and_power(estimates["h_mean"], truth["h"]) if known else ()
     tally, q = Tally(*q_prob.shape[:2]), np.broadcast_to(truth["q"], q_prob.shape)
     score = score_of(estimates) if ranks else None
-    tally.add(score, q, observed_slots(truth["y"]), *map(squared_norm, energies))
+    tally.add(score, q, observed_slots(truth["y"]), *energies)
     result = tally.result()
     measured = {name: [result[name + end].item() for end in ENDS] for name in SUMMARIES}
     return [

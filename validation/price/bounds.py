@@ -27,6 +27,7 @@ from ...inference.proposals.patterns import state_size
 from ...inference.sampling.gibbs import chain_bytes, states_along, sweep
 from ...models.blocks import BlockModel
 from ...models.dataset import pilots_name, read
+from ...models.measures import squared_error
 from ...models.support.parallel import cores, in_parallel
 from .packets import told_packets, with_known_packets
 
@@ -46,7 +47,7 @@ class Samples(NamedTuple):
 
 
 def squared_distance(left: xr.DataArray, right: xr.DataArray) -> Float[np.ndarray, "R T"]:
-    return (np.abs(left.values - right.values) ** 2).sum(axis=tuple(range(2, left.ndim)))
+    return squared_error(left.values, right.values).sum(axis=tuple(range(2, left.ndim - 1)))
 
 
 def told_everything(data: xr.Dataset) -> xr.Dataset:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Inexact, Int
 
 from ...models.acquisition import starting_point
 from ...models.dataset import AXES, axes_of, unfolded
+from ...models.missing import observed_slots
 from ...models.model import Generative
 from ...models.support.arrays import even_share
 from ...models.support.errors import InputError, require_count, require_memory
@@ -18,7 +19,7 @@ from ...models.support.parallel import Progress
 from ...models.system import System
 from .conditioning import Conditional, Gaussians, energy
 from .histories import Histories, Space, every_history, log_sum, normalised, space_of, summed_over
-from .joint import joint_gaussian, observed_slots, received_symbols, with_runs
+from .joint import joint_gaussian, received_symbols, with_runs
 from .linearised import linearised
 from .program import bind
 from .sizes import enumeration_fits as enumeration_fits

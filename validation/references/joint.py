@@ -164,10 +164,6 @@ def received_symbols(data: xr.Dataset) -> Inexact[np.ndarray, "R T M ..."]:
     return np.concatenate([y.reshape(*payload.shape[:3], -1), payload], axis=-1)
 
 
-def observed_slots(y: Inexact[np.ndarray, "R T M ..."]) -> Bool[np.ndarray, "R T"]:
-    return np.asarray(~np.isnan(y).any(axis=tuple(range(2, y.ndim))))
-
-
 def joint_gaussian(
     model: BlockModel, h0: Inexact[np.ndarray, "R K M"], y: Inexact[np.ndarray, "R T M ..."]
 ) -> Joint:

@@ -21,11 +21,12 @@ from numpyro.infer import NUTS
 
 from ...models.acquisition import starting_point
 from ...models.dataset import pilots_name
+from ...models.missing import observed_slots
 from ...models.model import Generative
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import Progress, in_parallel
 from ...models.system import System
-from .joint import observed_slots, with_runs
+from .joint import with_runs
 from .packing import Group, for_arviz, predictive_groups
 from .program import bind, unknowns
 from .sizes import own_model

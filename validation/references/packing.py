@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ...models.dataset import AXES, WIDE, axes_of, pilots_name, read, unfolded
+from ...models.missing import observed_slots
 from ...models.model import Generative
 from ...models.simulation import simulate
 from ...models.support.draws import diagnose, to_arviz
 from ...models.system import System
-from .joint import observed_slots, with_runs
+from .joint import with_runs
 
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from ...models.acquisition import channel_power
+from ...models.measures import decibels
 from ...models.support.errors import InputError
 from ...models.system import System
-from ..studies.tracks import decibels
 from .plotting import tracker_style
 
 # Cycles a slot, or cycles from one antenna to the next.

@@ -12,11 +12,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...inference.running.packet_counts import RIGHT, SENT, can_count
+from ...models.measures import RIGHT, SENT, can_count, decibels
 from ...models.support.errors import InputError
 from ...models.support.uncertainty import mean_over_runs
 from ..studies.packets import counts_of
-from ..studies.tracks import Tracks, decibels
+from ..studies.tracks import Tracks
 from .legends import legend_under
 from .plotting import BLACK, BLUE, ERROR_LABELS, GREEN, GREY, RED, blank_figure, literal, styled
 from .printing import save_figure, usual_width

@@ -14,26 +14,35 @@ from scipy.special import stdtrit
 
 from ...inference import track
 from ...inference.running.jobs import prepare
-from ...inference.running.packet_counts import can_count
 from ...models import InputError, System
-from ...models.dataset import check_values, pilots_name, read
+from ...models.dataset import check_values, read
+from ...models.measures import (
+    Terms,
+    can_count,
+    in_decibels,
+    mean_terms,
+    packet_terms,
+    terms_by_slot,
+    without_infinite_channels,
+)
 from ...models.support.errors import suggestion
 from ...models.support.intervals import FewEventsWarning, stretches
 from ...models.support.parallel import Progress
-from ...models.support.uncertainty import mean_over_runs, ratio_over_runs
+from ...models.support.uncertainty import Measured, mean_over_runs, ratio_over_runs
 from .beams import Beamformer
 from .detection import detection
 from .events import warn_of_few_events
 from .methods import described
-from .packets import counts_of, packet_errors, packet_terms
+from .packets import counts_of, packet_errors
 from .provenance import kind_in_words, provenance
 from .rates import rates
 from .study import Entry, labelled
-from .tracks import decibels, energy, in_decibels, require_matching
+from .tracks import require_matching
 
-# A measure is a ratio of two sums. These are their terms.
-Terms = tuple[Float[np.ndarray, "R T"], Float[np.ndarray, "R T"]]
-
+_SHOWN = (
+    *("throughput", "packet_error", "error_db", "overconfidence"),
+    *("rate", "activity_errors", "log_lik"),
+)
 PAIRED = ("error_db", "activity_errors", "rate", "log_lik", "throughput", "packet_error")
 # A quicker tracker is timed on a second pass, which has nothing to compile.
 _SECONDS_TO_REPEAT = 20.0
@@ -145,33 +154,20 @@ def _passed_on(caught: list[warnings.WarningMessage], label: str, name: str) -> 
 
 
 def _terms(data: xr.Dataset, said: xr.Dataset, beam: str, noise: float) -> dict[str, Terms]:
-    """Where the truth has a gap, a device adds nothing to either sum."""
-    terms, shape = {}, (data.sizes.get("run", 1), data.sizes["slot"])
-
-    def add(name: str, top: Any, bottom: Any, known: Any = True) -> None:
-        parts = np.broadcast_arrays(np.where(known, top, 0), np.where(known, bottom, 0))
-        terms[name] = tuple(np.broadcast_to(x.sum(axis=-1), shape) for x in parts)
-
+    """By run and slot, of the measures that a comparison shows."""
+    outputs = {x: read(said, x) for x in ("h_mean", "h_mse", "q_prob", "log_lik") if x in said}
+    terms = without_infinite_channels(terms_by_slot(data, outputs, told_q=provenance(said)[1]))
     if can_count(data, said):
         terms |= packet_terms(counts_of(data, said))
-    if "h" in data and "h_mean" in said:
-        h = read(data, "h")
-        error, power = energy(read(said, "h_mean") - h), energy(h)
-        add("error_db", error, power, known := np.isfinite(power))
-        if "h_mse" in said:
-            add("overconfidence", error, read(said, "h_mse"), known)
-        if known.all():
-            rate = rates(data, said, beam, receiver_noise=noise)
-            add("rate", rate.transpose(..., "slot", "device").values, 1)
-    if "q" in data and "q_prob" in said and not provenance(said)[1]:
-        q, known = read(data, "q"), np.True_
-        if pilots_name(data) in data:
-            received = read(data, pilots_name(data))
-            known = np.isfinite(received.reshape(*received.shape[:2], -1)[..., :1])
-        add("activity_errors", (read(said, "q_prob") > 0.5) != q, 1, known & ~np.isnan(q))
-    if "log_lik" in said:
-        add("log_lik", read(said, "log_lik")[..., None], 1)
-    return terms
+    if "error_db" in terms and not data["h"].isnull().any():
+        rate = rates(data, said, beam, receiver_noise=noise).transpose(..., "slot", "device")
+        terms["rate"] = mean_terms(rate.values.mean(axis=-1))
+    shape = data.sizes.get("run", 1), data.sizes["slot"]
+    return {
+        name: (np.broadcast_to(terms[name][0], shape), np.broadcast_to(terms[name][1], shape))
+        for name in _SHOWN
+        if name in terms
+    }
 
 
 def _detection(data: xr.Dataset, said: xr.Dataset, skip: int) -> xr.Dataset:
@@ -221,8 +217,6 @@ def _linearised(name: str, top: np.ndarray, bottom: np.ndarray) -> tuple[float, 
     """A measure, and how far each unit moves it (the delta method)."""
     ratio = top.sum() / bottom.sum()
     swings = (top - ratio * bottom) / bottom.mean()
-    if not name.endswith("_db"):
-        return ratio, swings
-    return (
-        (float(decibels(ratio)), 10 / np.log(10) * swings / ratio) if ratio else (-np.inf, swings)
-    )
+    if name.endswith("_db"):
+        ratio, swings = in_decibels(Measured(ratio, swings))
+    return float(ratio), swings

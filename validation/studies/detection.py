@@ -12,7 +12,8 @@ from scipy.special import logit
 
 from ...models import InputError
 from ...models.dataset import check_values, pilots_name, read
-from ...models.missing import with_known_activity
+from ...models.measures import error_and_power, in_decibels
+from ...models.missing import observed_slots, with_known_activity
 from ...models.support.intervals import (
     ENDS,
     MOST_UNITS,
@@ -21,7 +22,7 @@ from ...models.support.intervals import (
     independent_events,
     ratio_of_sums,
 )
-from ..references.joint import observed_slots
+from ...models.support.uncertainty import Measured
 from .events import warn_of_few_events
 
 RATES = ("equal_error", "top_k_misses")
@@ -80,8 +81,7 @@ def detection(
         if score.shape[1:] != q.shape[1:] or len(q) not in (1, len(score)):
             raise InputError(f"{label} has other runs, slots or devices than the data. Cut both.")
         known = h is not None and "h_mean" in outputs
-        vectors: Any = (outputs["h_mean"] - h, h) if known else ()
-        energies = [np.vecdot(x, x).real for x in vectors]
+        energies = error_and_power(outputs["h_mean"], h) if known else ()
         tally = Tally(*score.shape[:2])
         told = said.attrs.get("coordinated")
         tally.add(None if told else score, np.broadcast_to(q, score.shape), observed, *energies)
@@ -211,5 +211,5 @@ def _limited(rate: Float[np.ndarray, "3 ..."]) -> Float[np.ndarray, "3 ..."]:
 
 
 def _decibels(error: Float[np.ndarray, " U"], energy: Float[np.ndarray, " U"]) -> np.ndarray:
-    ratio, half = ratio_of_sums(error, energy)
-    return 10 * np.log10(ratio) + 10 / np.log(10) * np.array([0, -half / ratio, half / ratio])
+    level, half = in_decibels(Measured(*ratio_of_sums(error, energy)))
+    return level + np.array([0, -half, half])

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...inference.running import packet_counts
-from ...inference.running.packet_counts import PACKET_OUTPUTS, Counts, PacketTally
+from ...inference.running.packet_counts import PacketTally
 from ...models import InputError
 from ...models.dataset import read
+from ...models.measures import PACKET_OUTPUTS, Counts, can_count, count_packets, packet_terms
 from ...models.support.intervals import ENDS
 from ...models.support.uncertainty import RunningRatio
 from .events import warn_of_few_events
@@ -45,7 +45,7 @@ def packet_errors(
         raise InputError(f"skip must lie in [0, {data.sizes['slot']}), not {skip}.")
     results = []
     for label, said in estimates.items():
-        if not packet_counts.can_count(data, said):
+        if not can_count(data, said):
             raise InputError(f"{label} has no decoded and decoded_bits. Track data with a payload.")
         require_matching(data, said, label)
         counts = counts_of(data, said)
@@ -57,7 +57,7 @@ def packet_errors(
 
 
 def counts_of(data: xr.Dataset, estimates: xr.Dataset) -> Counts:
-    return packet_counts.count_packets(data, {x: read(estimates, x) for x in PACKET_OUTPUTS})
+    return count_packets(data, {x: read(estimates, x) for x in PACKET_OUTPUTS})
 
 
 class PacketSummary:
@@ -88,11 +88,3 @@ class PacketSummary:
             value, error = ratio.result()
             found |= {f"{name}_by_slot": ("slot", value), f"{name}_by_slot_error": ("slot", error)}
         return xr.Dataset(found)
-
-
-def packet_terms(counts: Counts) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The numerators and denominators of the two leading measures, by run and slot."""
-    return {
-        "throughput": (counts[..., packet_counts.RIGHT], counts[..., packet_counts.SCORED]),
-        "packet_error": (packet_counts.lost(counts), counts[..., packet_counts.SENT]),
-    }

@@ -15,16 +15,22 @@ from ...inference.request import untold_system
 from ...inference.running.driver import run
 from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import Arrays
-from ...inference.running.packet_counts import PACKET_OUTPUTS, Counts, can_count, count_packets
 from ...inference.running.watching import watched
 from ...models import System
 from ...models.dataset import pilots_name, read
+from ...models.measures import (
+    PACKET_OUTPUTS,
+    Counts,
+    can_count,
+    count_packets,
+    squared_error,
+    squared_norm,
+)
+from ...models.missing import observed_slots
 from ...models.support.parallel import Progress
-from ..references.joint import observed_slots
-from .beams import Beamformer, Channels
+from .beams import Beamformer
 from .detection import Tally, score_of
 from .rates import folded_rates
-from .tracks import energy
 
 REFERENCE = "jc-kf"
 ERRORS = ("mse", "reported_mse", "sampled_mse")
@@ -101,7 +107,7 @@ class Batch:
                 table = scores.table[runs, :, slots]
                 table[:, 0] = table[:, 2]
                 if split:
-                    excess = _distance(outputs["h_mean"], self.mean[runs, slots])
+                    excess = squared_error(outputs["h_mean"], self.mean[runs, slots]).mean(axis=-1)
                     table[:, 0] = self.reference.table[runs, 0, slots] + excess
                 if "h_mse" in outputs:
                     table[:, 1] = outputs["h_mse"].mean(axis=-1)
@@ -128,7 +134,8 @@ class Batch:
         score, error = (x[part] for x in scores.by_device)
         observed = observed_slots(read(self.data, pilots_name(self.data)))[part]
         ranks = scores.detects and not np.isnan(score).any()
-        tally.add(score if ranks else None, self.q[part], observed, error, energy(self.h[part]))
+        power = squared_norm(self.h[part])
+        tally.add(score if ranks else None, self.q[part], observed, error, power)
 
     def _blank(self) -> Scores:
         runs, slots, _ = self.q.shape
@@ -141,7 +148,7 @@ class Batch:
     ) -> None:
         if set(self.measures) == {"packets"}:
             return
-        error = energy(outputs["h_mean"] - self.h[runs, slots])
+        error = squared_error(outputs["h_mean"], self.h[runs, slots])
         scores.table[runs, 2, slots] = error.mean(axis=-1)
         if scores.by_device is not None:
             score = score_of(outputs)
@@ -150,7 +157,3 @@ class Batch:
         for row, beamformer in enumerate(self.beamformers, start=len(ERRORS)):
             rates = folded_rates(beamformer, self.h[runs, slots], outputs, system)
             scores.table[runs, row, slots] = rates.mean(axis=-1)
-
-
-def _distance(first: Channels, second: Channels) -> Float[np.ndarray, "*batch"]:
-    return energy(first - second).mean(axis=-1)

@@ -17,6 +17,7 @@ from ...inference.running.jobs import Job, prepare
 from ...inference.running.outputs import warn_of_collapse
 from ...inference.running.watching import monitor_of
 from ...models import InputError, Scenario, System
+from ...models.measures import in_decibels, squared_norm
 from ...models.model import Generative
 from ...models.support.errors import require_count, suggestion
 from ...models.support.intervals import LEAST_RUNS
@@ -30,7 +31,6 @@ from .packets import PacketSummary
 from .rates import PERFECT
 from .scoring import ERRORS, REFERENCE, Batch, Scores
 from .sources import as_told, source_of
-from .tracks import energy, in_decibels
 
 # A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
@@ -201,7 +201,7 @@ class _Totals:
                 batch.count_detection(self._detection[index], each, kept)
         if "error" in self.measures:
             table = _with_steady_state(np.stack([x.table[:kept] for x in scores], axis=1))
-            power = energy(batch.h[:kept]).mean(axis=-1)[:, None]
+            power = squared_norm(batch.h[:kept]).mean(axis=-1)[:, None]
             self._means.add(table)
             self._ratios.add(table[:, :, 0], _with_steady_state(batch.reference.table[:kept, :1]))
             self._shares.add(table[:, :, 0], _with_steady_state(power))

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from ...models.dataset import pilots_name, read, system_of
+from ...models.measures import squared_error, squared_norm
 from ...models.support.errors import InputError
-from ...models.support.uncertainty import Measured
 
 ByDevice = Float[np.ndarray, "T K"]
 
@@ -19,23 +18,6 @@ _SHARED_AXES = ("slot", "device", "antenna", "subcarrier")
 # error that the tracker reports.
 _LOST = 0.999
 _MOST_RUNS = 100
-
-
-def decibels(ratio: ArrayLike) -> np.ndarray:
-    """NaN where the ratio is not positive, which leaves a gap in a curve."""
-    ratio = np.asarray(ratio, float)
-    return 10 * np.log10(np.where(ratio > 0, ratio, np.nan))
-
-
-def in_decibels(ratio: Measured) -> Measured:
-    """A ratio of exactly zero is minus infinity, with no error."""
-    with np.errstate(divide="ignore"):
-        error = 10 / np.log(10) * ratio.error / np.where(ratio.value == 0, np.inf, ratio.value)
-        return Measured(10 * np.log10(ratio.value), error)
-
-
-def energy(vectors: np.ndarray) -> np.ndarray:
-    return np.vecdot(vectors, vectors).real
 
 
 def require_matching(data: xr.Dataset, estimates: xr.Dataset, label: str = "The estimates") -> None:
@@ -105,9 +87,10 @@ class Tracks:
         """The error, the channel's energy, and its mean. Without `h`, the tracker's view of it."""
         h, mean = _of(self.data, "h", run), _of(self.estimates, "h_mean", run)
         if h is not None:
-            error, power = None if mean is None else energy(mean - h), energy(h)
+            error, power = None if mean is None else squared_error(mean, h), squared_norm(h)
         elif mean is not None:
-            error, power = None, energy(mean) + (0 if self.reported is None else self.reported)
+            error, power = None, squared_norm(mean)
+            power = power if self.reported is None else power + self.reported
         else:
             return None, None, np.ones(self.devices)
         total, known = np.nansum(power, axis=0), np.isfinite(power).sum(axis=0)
