@@ -80,8 +80,8 @@ def detection(
             raise InputError(f"{label} has no q_score or q_prob, or has NaN. Give one a device.")
         if score.shape[1:] != q.shape[1:] or len(q) not in (1, len(score)):
             raise InputError(f"{label} has other runs, slots or devices than the data. Cut both.")
-        known = h is not None and "h_mean" in outputs
-        energies = error_and_power(outputs["h_mean"], h) if known else ()
+        h_mean = outputs.get("h_mean")
+        energies = () if h is None or h_mean is None else error_and_power(h_mean, h)
         tally = Tally(*score.shape[:2])
         told = said.attrs.get("coordinated")
         tally.add(None if told else score, np.broadcast_to(q, score.shape), observed, *energies)
