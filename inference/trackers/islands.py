@@ -4,7 +4,11 @@ One particle filter soon descends from a single history, so it commits to one la
 devices and cannot know when that is wrong. Islands that do not share particles each commit on
 their own, like draws from the posterior. Their mean is near the posterior mean, and their
 disagreement measures what the pilots leave open. Only as many of them run as lower the error:
-few where they agree, and few where they know no more than `lmmse`. See docs/auto.md.
+few where they agree, and few where they know no more than `lmmse`.
+
+Islands are weighed by their tempered evidence, and one that falls far behind is replaced by a copy
+of the best. At effort 1, each has 32 particles, or 8 where senders are clear. Above 9 devices,
+patterns come from Gibbs sweeps, with the five most doubtful devices enumerated.
 """
 
 from __future__ import annotations

@@ -44,7 +44,8 @@ def _libraries(imported_modules: int) -> ThreadpoolController:
 def single_threaded_blas() -> Iterator[None]:
     """For many small matrices. Idle BLAS threads spin, and on busy cores wait for each other.
 
-    The limit belongs to the process, so the last thread to leave is the one that lifts it.
+    That can cost ten times the work. The limit belongs to the process, so the last thread to leave
+    is the one that lifts it.
     """
     with _BLAS_LOCK:
         _BLAS_USERS.append(None if _BLAS_USERS else _libraries(len(sys.modules)).limit(limits=1))

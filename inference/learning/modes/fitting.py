@@ -1,4 +1,12 @@
-"""`fit_modes`: a per-mode system from pilots alone, chosen on held-out slots."""
+"""`fit_modes`: a per-mode system from pilots alone, chosen on held-out slots.
+
+1. Guess each device's power in each beam, from how the pilots' power varies with who sent.
+2. Track the record with that guess. This finds the jammed slots, the phases, and any unknown q.
+3. Given those, the pilots in a mode are Gaussian, and their exact likelihood corrects the spectra
+   and the noise.
+4. Turn the basis until the smoothed channels are as uncorrelated as can be, and repeat from step 2.
+5. Fit autoregressions to the spectra, as `fit` does.
+"""
 
 from __future__ import annotations
 
