@@ -64,9 +64,9 @@ def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detec
     ranks, axes = _ranks(slot), axes[:, ::-1]
     if not ranks:
         return _by_direction(plan, slot, slabs, axes)
-    rank = (levels > noise_edge(link.antennas, symbols)).sum()
+    rank = jnp.maximum((levels > noise_edge(link.antennas, symbols)).sum(), 1)
     sizes = [partial(_in_subspace, size) for size in ranks]
-    return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes)
+    return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes, rank)
 
 
 def undetected(slot: Slot) -> Detection:
@@ -104,16 +104,20 @@ def _ranks(slot: Slot) -> list[int]:
     return fitting if fitting and 2 * fitting[-1] >= min(M, 2 * link.devices) else []
 
 
-def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"]) -> Detection:
+def _in_subspace(
+    rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"], strong: Array
+) -> Detection:
+    """Only the `strong` first of `rank` directions are read. Each of noise would count against all."""
     (N, R, M), K = slot.prediction.mean.shape, slot.link.capacity
-    (A, y), back = arriving(slot), adjoint(axes[:, :rank])
+    (A, y), read = arriving(slot), jnp.arange(rank) < strong
+    back = adjoint(axes[:, :rank] * read)
     gains = energy(A).sum(axis=0)
     inside = slabs._replace(mean=back @ slabs.mean, cov=transformed(back, slabs.cov))
     inside = inside._replace(log_odds=slabs.log_odds - _unseen_power(slabs, inside, gains))
     powers = gains * (trace(inside.cov) + energy(inside.mean).sum(axis=(2, 3)))
     strongest = powers.max(where=slabs.log_odds > -CERTAIN, initial=0)
     loading = (_LOADING * energy(y).mean() + _PRIOR_LOADING * strongest) * jnp.eye(rank, dtype="c8")
-    seen, noise = y @ back.T, transformed(back, slot.left.noise) + loading
+    seen, noise = y @ back.T, transformed(back, slot.left.noise) + loading + jnp.diag(~read)
     odds = slot.detection.log_odds
     odds = jnp.where(slot.fresh, jnp.maximum(odds, inside.log_odds), odds)
     odds = jnp.where(slot.packets.decoded, slabs.log_odds, odds)
@@ -129,7 +133,7 @@ def _in_subspace(rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"
         soft = jnp.isfinite(slot.left.variance[:, 0]) & ~slot.packets.decoded
         odds = jnp.where(slot.packets.decoded, slabs.log_odds, rough)
         few = jax.lax.top_k(jnp.where(soft, CERTAIN, odds), size)[1]
-    shortlist = _with_soft_symbols(slot, inside.of(few), few, axes[:, :rank], WHOLE)
+    shortlist = _with_soft_symbols(slot, inside.of(few), few, adjoint(back), WHOLE)
     pilots, rounds = A[..., few].reshape(len(A), -1), jnp.where(slot.fresh, _ROUNDS, _REFINING)
     exact, found = matrix_sites.propagate(
         pilots, seen, noise, shortlist, start[few], rounds, _SETTLED
@@ -227,11 +231,12 @@ def _with_soft_symbols(
     left = slot.left
     M, T = left.signal.shape
     mean, variance = left.channels[devices], left.variance[devices]
-    # A sample covariance's smallest eigenvalues are too small, and would be trusted most.
-    shape = left.interference + M / T * jnp.eye(M, dtype=mean.dtype)
+    shape = left.interference
     soft = jnp.isfinite(variance[:, 0]) & ~slot.packets.decoded[devices]
     if axes is not None:
         mean, shape = mean @ axes.conj(), transformed(adjoint(axes), shape)
+    # A sample covariance's smallest eigenvalues are too small, and would be trusted most.
+    shape += M / T * jnp.eye(len(shape), dtype=mean.dtype)
     shape = in_form(shape[None, None], form, len(shape))
     variance = jnp.where(soft[:, None], variance, 1).reshape(*variance.shape, *(1,) * (form - 2))
     view = in_blocks(mean, variance * shape)

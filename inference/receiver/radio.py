@@ -183,6 +183,7 @@ def _jump(
 
     # Many senders raise the smallest eigenvalues too, but do not leave them flat.
     risen = (level > _JUMP) & (flat >= jnp.maximum((M - null.sum()) / 2, 4))
+    risen &= _is_white(spectrum, null.sum(), flat, count)
     usual = levels[M // 2]
     jump = level * (usual + floor) / usual
     jump = jnp.where(first | risen | (level < 1 / _JUMP) & (usual > floor), jump, 1)
@@ -192,6 +193,15 @@ def _jump(
     louder = jnp.where(jump > 1, excess > jump**0.5, excess < jump**0.5)
     louder &= (abs(jnp.log(jump)) > 2 * jnp.log(_JUMP)) & (jump * usual > floor) & ~first
     return jump, louder, (directions * null) @ adjoint(directions)
+
+
+def _is_white(spectrum: Float[Array, " M"], first: Array, count: Array, symbols: Array) -> Array:
+    """Mauchly's test of sphericity, on `count` ascending eigenvalues from the `first` on."""
+    index, symbols = jnp.arange(len(spectrum)) - first, symbols - len(spectrum) + first + count
+    among = (index >= 0) & (index < count)
+    spread = jnp.log(spectrum.mean(where=among)) - jnp.log(spectrum).mean(where=among)
+    # White noise gives about count / (2 symbols), give or take 0.7 / symbols.
+    return spread * symbols < 0.75 * count + 2
 
 
 def _noise_ratio(slot: Slot) -> Float[Array, ""]:
@@ -216,7 +226,8 @@ def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> Radi
     M, L = len(left), len(slot.link.pilots)
     colour, whitener = received.colour / memory.gain, received.whitener * memory.gain
     now, dead = left @ adjoint(left) / free, jnp.eye(M) - whitener @ colour
-    before = jnp.where(memory.slots > 1, transformed(whitener, memory.residual) + dead, now)
+    second = memory.residual.any()
+    before = jnp.where(second, transformed(whitener, memory.residual) + dead, now)
     levels, axes = jnp.linalg.eigh((now + before) / 2)
     levels = jnp.maximum(levels, _DEAD * levels[-1])
     change = transformed(adjoint(axes / jnp.sqrt(levels)), now - before)
@@ -225,11 +236,12 @@ def _with_noise(memory: RadioMemory, slot: Slot, rate: Float[Array, ""]) -> Radi
     heard = adjoint(axes) @ left[:, :L]
     pilots = received.pilots / jnp.linalg.norm(received.pilots, axis=0)
     sender = energy(heard @ pilots.conj()).max(axis=1) > _A_SENDER * energy(heard).sum(axis=1)
-    edge = MARGIN * noise_edge(M, 2 * free)
-    usual = (levels < edge) & (levels > 1 / edge**1.5)
+    edge = MARGIN * noise_edge(M, (1 + second) * free)
+    lower_edge = jnp.maximum(1 - (M / (1 + second) / free) ** 0.5, 0) ** 2 / MARGIN**2
+    usual = (levels < edge) & (levels > lower_edge)
     # In a crowd of undecoded senders, the cell's main directions are steady too, but not all are.
     steady &= ~((levels > edge) & ~steady).any()
-    new = ~usual & ((levels < 1) | (steady & ~sender & (memory.slots > 1)))
+    new = ~usual & ((levels < 1) | (steady & ~sender & second))
     level = (levels * usual).sum() / jnp.maximum(usual.sum(), 1) + ~usual.any()
     slow = 1 + rate * (level - 1) + (levels - level) * steady / _SLOW_SLOTS
     factors = jnp.where(new, levels, jnp.where(usual, slow, 1))
