@@ -13,11 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 # Up to this size, a call to LAPACK costs more than its arithmetic.
 _SMALL = 12
+# From this size on, a second triangular solve takes half the time of XLA's complex product.
+_LARGE = 64
 
 
 def one_at_a_time(function: Callable[..., Any], *stacks: Inexact[Array, "*batch a b"]) -> Any:
@@ -47,6 +49,8 @@ def positive_inverse(S: Inexact[Array, "*batch d d"]) -> tuple[Array, Float[Arra
     """The inverse and log det of Hermitian positive matrices."""
     if S.shape[-1] == 1:
         return (1 / S.real).astype(S.dtype), jnp.log(S.real[..., 0, 0])
+    if S.shape[-1] > _LARGE:
+        return one_at_a_time(_positive_inverse, S)
     root, log_det = whitener(S)
     return root.conj().swapaxes(-1, -2) @ root, log_det
 
@@ -74,6 +78,12 @@ def invert(matrices: Inexact[Array, "*batch n n"]) -> tuple[Array, Float[Array, 
         0, size, eliminate, (augmented, jnp.zeros(matrices.shape[:-2]))
     )
     return rows[..., size:], log_det
+
+
+def _positive_inverse(S: Inexact[Array, "d d"]) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(S, symmetrize_input=False)
+    inverse = cho_solve((root, True), jnp.eye(len(S), dtype=S.dtype))
+    return inverse, 2 * jnp.log(jnp.diag(root).real).sum()
 
 
 def _whiten(S: Inexact[Array, "d d"], vectors: Inexact[Array, "d m"]) -> tuple[Array, Array]:

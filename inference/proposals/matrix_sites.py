@@ -179,7 +179,7 @@ def propagate(
         chance, sent = jax.nn.sigmoid(odds), found.mean
         # The quotient of posterior and cavity is seldom positive. This covariance always is, and
         # with this mean the site still gives the posterior's when it meets the cavity.
-        cov = each(chance) * (slabs.cov + found.phase_doubt + each(1 - chance) * outer(sent))
+        cov = _site_covariance(slabs, found, chance)
         mean = each(chance) * sent
         mean -= cov @ (precision @ (cavity.mean - mean))
         # Many small chances may all be falling, and only then does a sender stand out.
@@ -190,6 +190,18 @@ def propagate(
     blank = start, Posterior(sites, slabs.coherence, sites.mean, sites.mean, sites.cov, start)
     settings = {"rounds": rounds, "damping": _FIRST_STEP, "settled": settled}
     return iterate(update, sites, start, blank, **settings)[2]
+
+
+def _site_covariance(slabs: Slabs, found: Posterior, chance: Float[Array, " n"]) -> Matrices:
+    """What a doubtful device has fitted may be the others' signal, so it widens its whole slab.
+
+    Along that fit alone, the many doubtful devices of a crowded cold start lose a fifth more.
+    """
+    news, doubt = slabs.cov @ found.pull, chance * (1 - chance)
+    expected = abs(summed(found.precision.conj() * slabs.cov)) + 1e-12
+    size = summed(news.conj() * (found.precision @ news)).real / expected
+    predicted = each(doubt * energy(found.coherence)) * outer(found.view.cov @ found.information)
+    return each(chance + doubt * size) * slabs.cov + each(chance) * found.phase_doubt + predicted
 
 
 def each(values: Inexact[Array, " n"]) -> Inexact[Array, "n 1 1"]:

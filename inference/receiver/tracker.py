@@ -35,7 +35,7 @@ PASSES = 60
 _ROUNDS, _ROUNDS_ALONE = 8, 20
 # Each retry of `adapt` refits the beams of senders never heard before. In a crowded cold start,
 # one retry alone loses a quarter more packets.
-_RETRIES = 3
+_RETRIES = 4
 
 compiled = cache(jax.jit)
 

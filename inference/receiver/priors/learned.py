@@ -30,7 +30,7 @@ _LIKELY = 0.3
 FORGOTTEN = 0.8
 # A given system counts as so many packets of each device.
 _GIVEN = 4.0
-# In a retry, every device gets this share of the cell's directions, in case its own mislead.
+# In the first retry, every device gets this share of the cell's directions, in case its own mislead.
 _OPEN = 0.2
 # Powers that are all off by this factor show another gain, and not fading.
 _MISJUDGED = 4.0
@@ -113,10 +113,13 @@ class Learned:
         return Memory(cell, directions, speeds, phases, oscillators, last, 0 * ones, ones[0])
 
     def predict(self, memory: Memory, slot: Slot) -> Prediction:
+        """The first retry is for devices whose past misleads, and the others for new ones."""
         retrying = slot.left is not None
-        memory, change, blend, mean, cov, W = self._forecast(memory, slot, retrying)
+        forgetting = retrying and slot.retry == 1
+        memory, change, blend, mean, cov, W = self._forecast(memory, slot, forgetting)
         if retrying:
-            cov += each(_OPEN * blend.power * (memory.directions.packets > 0)) * blend.shared[0]
+            opened = forgetting & (memory.directions.packets > 0)
+            cov += each(_OPEN * blend.power * opened) * blend.shared[0]
         coherence = memory.phases.coherence(memory.age, change) * (not retrying)
         white = transformed(W, cov)
         if retrying:
@@ -171,7 +174,7 @@ class Learned:
         channels = self._channels(link, unit_, *silent, devices, chances, *sent)
         return memory, Estimate(**channels, **decisions(slot, evidence))
 
-    def _forecast(self, memory: Memory, slot: Slot, forgetting: bool = False) -> Forecast:
+    def _forecast(self, memory: Memory, slot: Slot, forgetting: Any = False) -> Forecast:
         received, L = slot.received, len(slot.link.pilots)
         unit_, count = received.gain * memory.scale, received.usable.sum(dtype="float32")
         W, colour = (
@@ -182,7 +185,9 @@ class Learned:
         cell = memory.cell.taking(sample, (count > 0) & ~received.jammed, received.renewed)
         symbol = 1 + L * (energy(received.pilots).mean() - 1) / len(received.usable)
         memory = memory._replace(cell=cell, speeds=memory.speeds.a_slot_later(), age=memory.age + 1)
-        change = jnp.maximum(memory.speeds.expected(memory.age), FORGOTTEN * forgetting)
+        change = jnp.maximum(
+            memory.speeds.expected(memory.age), jnp.float32(FORGOTTEN) * forgetting
+        )
         noise = len(W) / (energy(W).sum() + 1e-30)
         blend = memory.directions.blend(change, *cell.typical(noise, symbol))
         mean = each(jnp.sqrt(1 - change)) * memory.last
@@ -195,7 +200,7 @@ class Learned:
         left, few = slot.left, slot.equalized.devices
         shown = jnp.isfinite(left.variance[few, 0]) & (memory.directions.packets[few] == 0)
         unit_ = slot.received.gain * memory.scale
-        channels = left.channels[few] @ (slot.received.colour / unit_).astype(W.dtype).T
+        channels = slot.detection.channels[few] @ (slot.received.colour / unit_).astype(W.dtype).T
         beams = toeplitz_average(channels.swapaxes(1, 2) @ channels.conj(), self.sides)
         leaning = _OPEN * cov[few] + transformed(W, beams)
         cov = cov.at[few].set(jnp.where(each(shown), leaning, cov[few]))
