@@ -5,7 +5,8 @@ from __future__ import annotations
 import gc
 import os
 from collections.abc import Sequence
-from importlib.metadata import version
+
+from ..models.support.compiling import quick_options
 
 # Importing and tracing make many objects that last, and at Python's 700 they are walked too often.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -20,7 +21,5 @@ def prepare_process(arguments: Sequence[str]) -> None:
 
 
 def quick_compilation() -> str:
-    """XLA's flags for about half the compile time. Small programs run no slower under them."""
-    flags = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-    # XLA aborts on a flag that it does not know, and later versions lack this one.
-    return flags + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    """As XLA_FLAGS, for every program of the process."""
+    return " ".join(f"--{name}={value}".lower() for name, value in quick_options().items())

@@ -19,7 +19,7 @@ from .slot import Remainder, Slot
 # New offsets that cancel less than this, over the noise at one antenna, are not worth another fit.
 _SLIGHT = 0.1
 # A fit is repeated if it finds the noise and interference off by more than this share.
-_MISJUDGED, _MOST_FITS = 0.2, 3
+_MISJUDGED, _MOST_FITS = 0.2, 2
 # A fit of fewer rows takes no time, and a second size would only add a second of compiling.
 _WORTH_A_SIZE = 24
 
@@ -63,7 +63,11 @@ def _cancel(slot: Slot, devices: Int[Array, " k"], chance: Float[Array, " k"]) -
         residual, free = signal - explained - (mean + change).T @ X, jnp.maximum(count - used, 1)
         around = residual @ adjoint(residual) / free
         fitted = (mean + change).reshape(-1, R, M), X.reshape(-1, R, T), residual, around
-        *after, gained = _refine_offsets(link.places, *fitted, offsets, *before)
+        *after, gained = jax.lax.cond(
+            before[1].any(),
+            lambda: _refine_offsets(link.places, *fitted, offsets, *before),
+            lambda: (offsets, before[1], jnp.float32(0)),
+        )
         found = jnp.maximum(jnp.trace(around).real / M, 1)
         again = (abs(found / level - 1) > _MISJUDGED) | (gained > _SLIGHT)
         return done + 1, again, found, tuple(after), change, width, level, residual, around

@@ -23,7 +23,7 @@ from ..wrappers.eager import SLOTS_BETWEEN_RESIZING, call
 from .loop import receive
 from .priors.told import Stated
 from .slot import NEVER, Detection, Slot
-from .tracker import State, told
+from .tracker import State, compiled, told
 
 # A tracker that states no error is taken to be wrong by this share of a channel's power.
 _UNSTATED = 0.1
@@ -63,7 +63,7 @@ def fed(tracker: Tracker, system: System, passes: int) -> Tracker:
 
         if usable:
             none, feed = State(None, None, np.int32(slot)), _Feed(seen, said, ask)  # pyright: ignore
-            blocks = built.blocks(none)._replace(detector=feed.detect)
+            blocks = built.blocks(none, compiled)._replace(detector=feed.detect)
             ended = receive(
                 blocks, built.slot(none, observation_of({"y": seen.y, "payload": seen.payload}))
             )

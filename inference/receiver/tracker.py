@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
+from ...models.support.compiling import quick_options
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.system import System
 from ..interface import Estimate, Tracker, bind
@@ -32,12 +33,17 @@ from .slot import Slot
 
 PASSES = 60
 # The detector's rounds on diagonal priors, before a pass of the decoder and with no payload.
-_ROUNDS, _ROUNDS_ALONE = 8, 20
+_ROUNDS, _ROUNDS_ALONE = 5, 20
 # Each retry of `adapt` refits the beams of senders never heard before. In a crowded cold start,
 # one retry alone loses a quarter more packets.
 _RETRIES = 4
 
-compiled = cache(jax.jit)
+
+@cache
+def compiled(block: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(
+        block, compiler_options=quick_options() if jax.default_backend() == "cpu" else {}
+    )
 
 
 class Receiver(NamedTuple):
@@ -49,13 +55,13 @@ class Receiver(NamedTuple):
     plan: Plan
     beams: Complex[Array, "M M"] | None
 
-    def blocks(self, state: State) -> Blocks:
-        """The front end and the prior read this `state`."""
+    def blocks(self, state: State, wrap: Callable[[Any], Any] = lambda block: block) -> Blocks:
+        """The front end and the prior read this `state`. Each block's function goes through `wrap`."""
         return Blocks(
-            partial(compiled(type(self.front_end).receive), self.front_end, state.radio),
-            partial(compiled(type(self.prior).predict), self.prior, state.memory),
-            partial(compiled(detect), self.plan, self.beams),
-            *map(compiled, (equalize, decode_packets, cancel)),
+            partial(wrap(type(self.front_end).receive), self.front_end, state.radio),
+            partial(wrap(type(self.prior).predict), self.prior, state.memory),
+            partial(wrap(detect), self.plan, self.beams),
+            *map(wrap, (equalize, decode_packets, cancel)),
         )
 
     def slot(self, state: State, seen: Any) -> Slot:
@@ -140,7 +146,7 @@ def _stepped(built: Receiver, own: Mapping[str, Any], needs: tuple[str, ...]) ->
             Replacements(own, *carried[1:]),
             placed(jnp.result_type(float)),
         )
-        slot = receive(users.into(here.blocks(state)), here.slot(state, seen))
+        slot = receive(users.into(here.blocks(state, compiled)), here.slot(state, seen))
         state, said = compiled(finish)(here, state, slot, seen)
         return (state, jax.tree.map(np.array, slot) if own else None, users.memory), said
 
