@@ -23,7 +23,7 @@ PARTS = {
 OPTIONS = {"adapt": True, "smooth": True, "lag": 2, "ahead": 2}
 FEATURES = (
     *("complex", "lags", "per-mode", *PARTS, "subcarriers", "orthogonal cell", "overlapping cell"),
-    *("gaps", "cold start", *OPTIONS, "online"),
+    *("grid", "gaps", "cold start", *OPTIONS, "online"),
 )
 PAIRS = list(itertools.combinations(FEATURES, 2))
 WIDTH = 16
@@ -55,6 +55,8 @@ def system_with(features, tiny=False):
         arguments |= small_cases(K)[PARTS[feature]]
     if "payload" in features and not tiny:
         arguments |= {"payload_bits": 24, "payload_symbols": 40, "code": "nr"}
+    if "grid" in features:
+        arguments = {"pilots": [[1, 1], [1, -1]], **arguments, **grid_around(arguments)}
     return models.System(
         K,
         shape[0],
@@ -65,6 +67,14 @@ def system_with(features, tiny=False):
         complex_valued="complex" in features,
         **arguments,
     )
+
+
+def grid_around(arguments):
+    """Two subcarriers, with the pilots first. The channel varies over both axes."""
+    elements = 2 + arguments.get("payload_symbols", 2)
+    index = np.arange(elements + elements % 2).reshape(-1, 2)
+    masks = {"pilot_mask": index < 2, "data_mask": (index >= 2) & (index < elements)}
+    return masks | {"subcarrier_spacing": 1e6, "delay_spread": 2e-8, "doppler": 0.3}
 
 
 def options_of(features):

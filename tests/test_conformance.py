@@ -17,7 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data have no h0", "ignore:Th
 KINDS = ("smooth", "lag", "ahead")
 TWO_KINDS = list(itertools.combinations(KINDS, 2))
 # The packet receiver does not look back.
-REFUSED = [("payload", "smooth"), ("payload", "lag"), *TWO_KINDS]
+LOOKING_BACK = [(x, kind) for x in ("payload", "grid") for kind in ("smooth", "lag")]
+# A grid has subcarriers of its own.
+TWO_BANDS = ("subcarriers", "grid")
+REFUSED = {*LOOKING_BACK, TWO_BANDS, *TWO_KINDS}
 QUICK = [("harvesting", "online"), ("offsets", "payload")]
 # Pairs of these change the method or stack wrappers, so they run with the slow tests.
 STRUCTURAL = {
@@ -30,6 +33,8 @@ STRUCTURAL = {
     "smooth",
     "lag",
 }
+# The receiver runs every pair with a grid, and each compiles it anew.
+ON_A_GRID = [("payload", "grid"), ("grid", "adapt")]
 RUNS, SLOTS, EXACT_SLOTS = 6, 160, 3
 HONEST = 0.8, 1.25
 # The least share of what a filter that is told everything gains over guessing zero. A prediction
@@ -106,7 +111,9 @@ def assert_cautious_of_silent_devices(estimates, data):
 
 def assert_accurate(estimates, data, up_to_phase, least):
     """The filter is told who sent, the jammed slots and the phases, and reads no payload."""
-    told = inference.track(data, "jc-kf", genie=True, passes=0, check_fit=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*delay_spread")
+        told = inference.track(data, "jc-kf", genie=True, passes=0, check_fit=False)
     zero = told.assign(h_mean=0 * told["h_mean"])
     ours, best, blind = (squared_errors(x, data, up_to_phase) for x in (estimates, told, zero))
     value, error = ratio(blind - ours, blind - best)
@@ -116,11 +123,13 @@ def assert_accurate(estimates, data, up_to_phase, least):
 def marks_of(pair):
     if pair in QUICK:
         return ()
-    return pytest.mark.slow if set(pair) <= STRUCTURAL else pytest.mark.all_pairs
+    return (
+        pytest.mark.slow if set(pair) <= STRUCTURAL or pair in ON_A_GRID else pytest.mark.all_pairs
+    )
 
 
-def test_only_two_kinds_at_once_and_a_receiver_that_looks_back_are_refused():
-    assert [pair for pair in PAIRS if method_of(set(pair)) is None] == REFUSED
+def test_only_two_kinds_or_bands_at_once_and_a_receiver_that_looks_back_are_refused():
+    assert {pair for pair in PAIRS if method_of(set(pair)) is None} == REFUSED
     with pytest.raises(models.InputError, match="three kinds of estimate"):
         inference.track(data_with(set(), 2, 1), "auto", smooth=True, lag=1)
 
@@ -153,7 +162,7 @@ def test_auto_is_right(pair):
         filtered = tracked(data, features - set(KINDS), system)
         gain, _ = ratio(*(squared_errors(x, data, up_to_phase) for x in (estimates, filtered)))
         assert (gain > 1) == ("ahead" in features)
-    if not features & {"phase noise", "adapt", "payload"}:
+    if not features & {"phase noise", "adapt", "payload", "grid"}:
         # With no later pilots, the first slots of a long run are those of a short one.
         erase(data, np.s_[EXACT_SLOTS:])
         short = {"slot": slice(EXACT_SLOTS)}
@@ -186,7 +195,7 @@ def test_the_prior_is_honest_and_only_the_floor_on_accuracy_fails_it(pair):
 
 # `optimal` has one method, so a few large sets of features hold all its pairs.
 _ALWAYS = {"complex", "lags", "per-mode", "bursts", "harvesting", "subcarriers", "gaps"}
-_PACKETS = {"payload", "offsets"}
+_PACKETS, _GRID = {"payload", "offsets"}, _ALWAYS - {"subcarriers"} | {"grid"}
 LARGE_SETS = [
     _ALWAYS | {"cold start", "online", "outliers", "orthogonal cell", "overlapping cell"},
     *(_ALWAYS | {kind, "online", "orthogonal cell"} for kind in KINDS),
@@ -194,6 +203,8 @@ LARGE_SETS = [
     # Offsets join the groups of a cell, and messages multiply the histories.
     _ALWAYS | _PACKETS | {"cold start", "online", "outliers", "orthogonal cell"},
     *(_ALWAYS | _PACKETS | {kind, "overlapping cell"} for kind in KINDS),
+    _GRID | _PACKETS | {"cold start", "online", "outliers", "orthogonal cell"},
+    *(_GRID | {kind, "overlapping cell"} for kind in KINDS),
 ]
 
 
@@ -202,7 +213,7 @@ def test_the_large_sets_hold_every_pair_that_has_an_exact_reference():
     missing = [
         x for x in itertools.combinations(exact, 2) if not any(map(set(x).issubset, LARGE_SETS))
     ]
-    assert missing == TWO_KINDS and set(KINDS) < OPTIONS.keys()
+    assert missing == [TWO_BANDS, *TWO_KINDS] and set(KINDS) < OPTIONS.keys()
 
 
 @pytest.mark.slow

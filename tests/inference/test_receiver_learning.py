@@ -65,6 +65,14 @@ def test_a_saved_model_is_a_warm_start(learned, tmp_path):
     assert warm < cold / 2
 
 
+def test_a_cell_of_as_many_senders_as_antennas_is_not_taken_for_noise():
+    """The last sender is found beside the errors of cancelling, and no crowd is called a burst."""
+    system = beamed(9, phase_noise=np.inf, frequency_offset=OFFSETS)
+    data = drawn(system, 120, seed=4).isel(slot=slice(80, None))
+    told, learning = (inference.track(untold(data), system=system, adapt=x) for x in (False, True))
+    assert lost(data, learning) < lost(data, told) + 0.02
+
+
 def test_a_surviving_phase_is_learned_with_its_rate():
     system = inference.fit_cell(untold(drawn(beamed(4, frequency_offset=OFFSETS), SLOTS, seed=3)))
     survives = system.phase_noise == 0
