@@ -9,6 +9,10 @@ slots of 1 ms, without path loss. The panel's elements are half a wavelength apa
     cdl-c, cdl-d   the same, each device seen from a bearing of its own
     cdl-b-wide     4 such devices, 8x4 antennas, 16 subcarriers 360 kHz apart, 400 slots
     umi-cell       Sionna's own drop of 200 devices at 1.6 to 12 m/s, 8x4 antennas, 300 slots
+
+The kind umi-slot is what tests/models/fixtures/umi-slot.npy holds: the correlations (speed, device,
+lag) within a slot of 14 symbols at 30 kHz, over 8 antennas. The speeds are 30, 60 and 120 km/h, and
+the lags 4 and 13 symbols, then 1, 11 and 96 subcarriers. Its drops follow release 16.
 """
 
 from __future__ import annotations
@@ -58,6 +62,17 @@ def urban(kind: str, devices: int, rows: int, slots: int, whole_drop: bool = Fal
     return np.concatenate(parts, axis=1)
 
 
+def within_a_slot(kmh: float, devices: int = 500) -> np.ndarray:
+    """Each device is a drop of its own, so that the devices are independent."""
+    model = UMi(CARRIER, "low", *arrays(1), "uplink", False, False, spec_version="16.1")
+    speeds = {"min_ut_velocity": kmh / 3.6, "max_ut_velocity": kmh / 3.6}
+    model.set_topology(*gen_single_sector_topology(devices, 1, "umi", **speeds))
+    hertz = torch.tensor([0.0, 1, 11, 96]) * 30e3
+    h = cir_to_ofdm_channel(hertz, *model(14, 14 / 0.5e-3))[:, 0, :, 0, 0].numpy()
+    h = h / np.linalg.norm(h, axis=1, keepdims=True)
+    return np.einsum("kml,km->kl", h[:, :, [4, 13, 0, 0, 0], [0, 0, 1, 2, 3]], h[..., 0, 0].conj())
+
+
 def clustered(letter: str, devices: int, rows: int, slots: int, subcarriers: int = 1) -> np.ndarray:
     channels, grid = [], subcarrier_frequencies(subcarriers, 360e3)
     for bearing in np.linspace(-np.pi / 3, np.pi / 3, devices):
@@ -76,6 +91,7 @@ KINDS = {
     "cdl-d": partial(clustered, "D", 6, 8, 600),
     "cdl-b-wide": partial(clustered, "B", 4, 4, 400, 16),
     "umi-cell": partial(urban, "umi", 200, 4, 300, whole_drop=True),
+    "umi-slot": lambda: np.stack([within_a_slot(kmh) for kmh in (30, 60, 120)]),
 }
 
 

@@ -94,7 +94,7 @@ def simulate(
     record = given = None
     cell = {"power_range": power_range, "cell_radius": cell_radius, "cell_seed": cell_seed}
     cell |= {"path_loss_exponent": path_loss_exponent}
-    if scene := scenario_of({**scenario, **cell, "rho": rho}):
+    if scene := scenario_of({**scenario, **cell, "rho": rho, "doppler": parts.get("doppler")}):
         cells.refuse_with(channels and "--channels", scene)
         antennas, cell_radius, path_loss_exponent = antennas or scene.antennas, None, None
     drawn_by = options.generative_model(generative)

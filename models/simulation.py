@@ -74,8 +74,9 @@ def simulate(
         q: (T, K) a schedule of activity for every run.
         first_run: the index of the first run, to draw a large study piece by piece.
         model: a NumPyro function of your own, to draw from in place of `pilot_model`.
-        scenario: draws each run's channels, in place of the system's dynamics and powers. It
-            also says what system the data carry. A cell then has no `h0`.
+        scenario: draws each run's channels, in place of the system's dynamics and powers. On a
+            resource grid they vary over its symbols and subcarriers. It also says what system the
+            data carry. A cell then has no `h0`.
     """
     count = 1 if runs is None else require_count("runs", runs)
     if require_count("seed", seed, least=0) >= 2**63:
@@ -83,11 +84,11 @@ def simulate(
     first_run = require_count("first_run", first_run, least=0)
     system, slots, given = _conditions(system, slots, channels, h0, q)
     size = run_bytes(system, slots)
-    if fading := [x for x in system.parts if x in FADING_PARTS]:
-        if channels is not None or scenario is not None:
+    if scenario is None and (fading := [x for x in system.parts if x in FADING_PARTS]):
+        if channels is not None:
             raise InputError(
-                f"{fading[0]} varies a channel by the system's own law, and a scenario's or given "
-                f"channels are still within a slot. Leave out one or the other."
+                f"{fading[0]} varies a channel by the system's own law, and given channels are "
+                f"still within a slot. Leave out one or the other."
             )
         # They are not kept, but are held a few times over while a run is drawn.
         modes = _MODE_BYTES * system.blocks.modes * slots * system.devices * system.width

@@ -45,10 +45,16 @@ class Layout(NamedTuple):
     subcarrier: Int[np.ndarray, " T"]
 
     @property
-    def places(self) -> Float[np.ndarray, "2 T"]:
+    def axes(self) -> tuple[Float[np.ndarray, " S"], Float[np.ndarray, " F"]]:
         """In slots and in bandwidths, from symbol 0 and the middle subcarrier, where h lies."""
         symbols, band = self.shape
-        return np.stack([self.symbol / symbols, (self.subcarrier - band // 2) / band])
+        return np.arange(symbols) / symbols, (np.arange(band) - band // 2) / band
+
+    @property
+    def places(self) -> Float[np.ndarray, "2 T"]:
+        """Each element's place on those axes."""
+        times, frequencies = self.axes
+        return np.stack([times[self.symbol], frequencies[self.subcarrier]])
 
 
 def layout_of(system: Parameters) -> Layout:

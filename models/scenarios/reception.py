@@ -6,25 +6,31 @@ import dataclasses
 import json
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Complex
 
+from ..blocks import payload_turns
 from ..dataset import SYSTEM_VARIABLES, with_system
+from ..parts.fields import FADING_PARTS
+from ..parts.grid import Layout, layout_of
 from ..physical.propagation import jakes_dynamics
 from ..support.errors import InputError
 from ..support.parallel import single_threaded_blas
 from ..system import System
 from .drop import Drop, drop
-from .fading import draw_fading
+from .fading import Waves, delay_spread_of, draw_fading, draw_waves, variation
 from .scenario import Scenario
 
 # The neighbour's signal is drawn with this much noise, since a system must have some.
 _NO_NOISE = 1e-100
 # In radians a slot. A turn this large changes a channel by -21 dB about its mean over a packet.
 _STILL = 0.3
+# An OFDM symbol over its useful part: from no cyclic prefix to NR's extended one, and 1% to spare.
+_SYMBOL_LENGTHS = 0.99, 1.26
 
 
 def simulate_scenario(
@@ -37,22 +43,30 @@ def simulate_scenario(
     **given: Any,
 ) -> xr.Dataset:
     """`runs` of the scenario. `simulate` lays the link over each run's channels."""
-    told = told_system(scenario, system)
-    if system.packets and (turn := drop(scenario, system.devices).doppler.max()) > _STILL:
-        warnings.warn(
-            f"A scenario holds the channel still within a slot, but at this speed a ray turns by "
-            f"up to {turn:.2g} rad in one. Packets decode more often than they would on a radio.",
-            stacklevel=3,
+    told, varies = told_system(scenario, system), _varies(scenario, system)
+    if varies and given.get("model") is not None:
+        raise InputError(
+            "A model of your own gets one channel a slot, but the scenario's varies within it. "
+            "Leave out the model, or give within_slot=still."
         )
+    if doubt := _caution(scenario, system):
+        warnings.warn(doubt, stacklevel=3)
     link = system.replace(complex_valued=True)
     silent = link.without("outliers").replace(noise=_NO_NOISE)
     neighbours_seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
 
     def received(link: System, run: int, seed: int, neighbour: bool, **given: Any) -> xr.Dataset:
-        cell = drop(scenario, link.devices, neighbour)
+        cell, key = drop(scenario, link.devices, neighbour), (seed, run, neighbour)
         with single_threaded_blas():
-            h = draw_fading(scenario, cell, link.antennas, slots + 1, (seed, run, neighbour))
-        return simulate(_turning(link, cell), slots, 1, seed, channels=h, first_run=run, **given)
+            h = draw_fading(scenario, cell, link.antennas, slots + 1, key)
+        link = _turning(link, cell)
+        still = link.without(*FADING_PARTS)
+        data = simulate(still, slots, 1, seed, channels=h, first_run=run, **given)
+        if varies:
+            waves = draw_waves(scenario, cell, link.antennas, key, float(link.delay_spread))
+            with single_threaded_blas():
+                _add_variation(data, still, h[1:], waves, layout_of(link))
+        return data
 
     arrays: dict[Any, xr.Variable] = {}
     data = xr.Dataset()
@@ -84,8 +98,8 @@ def told_system(scenario: Scenario, system: System) -> System:
         raise InputError(f"scenario must be a models.Scenario, not a {type(scenario).__name__}.")
     if system.subcarriers or system.noise.ndim or system.initial_covariance.ndim > 1:
         raise InputError(
-            "A scenario takes one narrow band, and the same noise and error of acquisition at "
-            "every antenna. Give a system without subcarriers, and with a scalar R and P0."
+            "A scenario takes one narrow band or a resource grid, and the same noise and error of "
+            "acquisition at every antenna. Give no subcarriers, and a scalar R and P0."
         )
     each = math.prod(scenario.panel(system.antennas))
 
@@ -100,11 +114,84 @@ def told_system(scenario: Scenario, system: System) -> System:
     told = system.replace(
         transition=0.0, process_noise=power, noise=noise, lags=1, basis=None, complex_valued=True
     )
+    if _varies(scenario, system) and system.pilots is not None:
+        told = told.replace(
+            doppler=cell.doppler.max(), delay_spread=_spread(scenario, system, cell)
+        )
+    else:
+        told = told.without(*FADING_PARTS)
     if scenario.told != "speeds":
         # Without memory, a common phase changes nothing.
         return told.without("phase_noise")
     A, Q = jakes_dynamics(cell.doppler)
     return _turning(told, cell).replace(transition=A, process_noise=(Q * power.T).T, lags=len(A))
+
+
+def _varies(scenario: Scenario, system: System) -> bool:
+    if scenario.within_slot == "auto":
+        return system.pilot_mask is not None or bool(system.doppler)
+    return scenario.within_slot == "varying"
+
+
+def _spread(scenario: Scenario, system: System, cell: Drop) -> float:
+    """The cell's delay spread, or 0 where there is no band for it to act across."""
+    if layout_of(system).shape[1] == 1:
+        return 0.0
+    if not system.subcarrier_spacing:
+        raise InputError(
+            "A scenario's delays act across the grid's subcarriers. Give subcarrier_spacing in Hz, "
+            "or within_slot=still."
+        )
+    return float(system.delay_spread) or delay_spread_of(scenario, cell)
+
+
+def _caution(scenario: Scenario, system: System) -> str | None:
+    """Why the motion within a slot may not be what was meant."""
+    if not _varies(scenario, system):
+        turn = drop(scenario, system.devices).doppler.max()
+        if scenario.within_slot == "auto" and system.packets and turn > _STILL:
+            return (
+                f"Without a grid the channel is still within a slot, but at this speed a ray turns "
+                f"by up to {turn:.2g} rad in one. Packets decode more often than they would on a "
+                "radio. Give a pilot_mask, or within_slot=varying."
+            )
+    elif spacing := float(system.subcarrier_spacing):
+        symbols, (least, most) = layout_of(system).shape[0], _SYMBOL_LENGTHS
+        if not least <= scenario.slot_length * spacing / symbols <= most:
+            return (
+                f"The grid's {symbols} symbols are spread over a slot of {scenario.slot_length:g} "
+                f"s, but at {spacing:g} Hz they last {symbols * 15 / 14 / spacing:.3g} s. Give "
+                "that as slot_length, or the channel moves between them at another speed."
+            )
+    return None
+
+
+def _add_variation(
+    data: xr.Dataset,
+    link: System,
+    h: Complex[np.ndarray, "T K M"],
+    waves: Iterable[Waves],
+    layout: Layout,
+) -> None:
+    """To one run that was received through `h` alone, add each sender's departure from it."""
+    model, sent = link.blocks, data["q"].values[0] > 0
+    pilots = np.ones((1, link.devices)) if model.pilots is None else np.asarray(model.pilots)
+    turns, length = np.asarray(payload_turns(model)), len(pilots)
+    # The run's h is the drawn one, turned by phase noise and by the offset since slot 0.
+    phases = np.exp(1j * np.angle(np.einsum("tkm,tkm->tk", data["h"].values[0], h.conj())))
+    received = {x: data[x].values[0] for x in ("block", "payload") if x in data}
+    for wave in waves:
+        k, slots = wave.device, np.flatnonzero(sent[:, wave.device])
+        symbols = np.broadcast_to(pilots[:, k], (len(h), length))
+        if link.packets is not None:
+            words = link.packets.modulate(data["bits"].values[0, :, k], k)
+            symbols = np.hstack([symbols, np.asarray(words) * turns[k]])
+        changes = variation(wave, slots + 1, layout, float(link.subcarrier_spacing))
+        for t, change in zip(slots, changes, strict=True):
+            signal = phases[t, k] * change[:, : symbols.shape[1]] * symbols[t]
+            parts = {"block": signal[:, :length], "payload": signal[:, length:]}
+            for name, values in received.items():
+                values[t, wave.antennas] += parts[name]
 
 
 def _turning(system: System, cell: Drop) -> System:

@@ -30,13 +30,16 @@ class Scenario:
     """Devices in a sector of 120 degrees, and how their channels fade.
 
     `simulate(system, scenario=...)` takes the link from the system: the sizes, noise, activity,
-    pilots, payload and phase noise. The scenario takes the place of its dynamics and powers.
+    pilots, payload, grid, offsets and phase noise. The scenario takes the place of its dynamics,
+    `doppler` and powers. If the system states a `delay_spread`, every link has that one.
 
     Attributes:
         fading: "rays", clustered as in the urban microcell of TR 38.901; or "jakes", Gaussian
             and independent from antenna to antenna.
         speed_kmh, speed_spread: speeds are uniform within `speed_kmh * (1 +- speed_spread)`.
         carrier, slot_length: in hertz and in seconds.
+        within_slot: "varying" gives each symbol and subcarrier of a slot its own channel, and
+            "still" gives them all h. "auto" varies it if the system has a grid or a `doppler`.
         array: an access point's columns and rows, half a wavelength apart, as in "8x4". The rows
             run fastest. The default is one row.
         access_points: share the antennas, in order. One stands at the corner of the sector, and
@@ -51,8 +54,10 @@ class Scenario:
         cell_seed: draws all that stays the same from run to run: places, powers, directions,
             speeds and offsets.
         told: the system that the data carry. "powers" has each device's power, the activity and
-            the noise, and no memory. "speeds" adds the default dynamics of `jakes_system`, the
-            phase noise and the offsets. "nothing" leaves only the pilots and the code.
+            the noise, and no memory. Where the channel varies within a slot, it also has the
+            cell's largest Doppler shift and its RMS delay spread. "speeds" adds the default
+            dynamics of `jakes_system`, the phase noise and the offsets. "nothing" leaves only the
+            pilots, the grid and the code.
     """
 
     fading: str = _setting("rays", ("rays", "jakes"), "fading", "rays (TR 38.901) or jakes.")
@@ -62,6 +67,12 @@ class Scenario:
     )
     carrier: float = _setting(3.5e9, (1e8, 1e12), "carrier, Hz", "In Hz.")
     slot_length: float = _setting(1e-3, (1e-9, 1e3), "slot, s", "In seconds.")
+    within_slot: str = _setting(
+        "auto",
+        ("auto", "varying", "still"),
+        "channel within a slot",
+        "The channel within a slot: varying, still, or auto, which varies it on a resource grid.",
+    )
     array: str | None = _setting(None, (), "array", "Columns and rows of antennas, as in 8x4.")
     access_points: int = _setting(
         1, (1, math.inf), "access points", "Sites that share the antennas."
@@ -147,7 +158,7 @@ def scenario_of(settings: dict[str, Any]) -> Scenario | None:
     """
     if all(settings.get(name) is None for name in OWN):
         return None
-    for name in ("rho", "power_range"):
+    for name in ("rho", "doppler", "power_range"):
         if settings.get(name) is not None:
             raise InputError(f"A scenario sets the dynamics and the powers. Leave out {name}.")
     given = {x: settings.get(x) if x == "cell_seed" else settings.pop(x, None) for x in SETTINGS}
