@@ -43,6 +43,7 @@ def test_in_a_study_a_receiver_that_adapts_is_told_nothing(options, told):
     ("line", "cause"),
     [
         ("simulate --speed-kmh 3 --rho 0.9 -o a.nc", "Leave out rho"),
+        ("simulate --speed-kmh 3 --pilot-length 2 --doppler 1 -o a.nc", "Leave out doppler"),
         ("simulate --speed-kmh 3 --subcarriers 4 -o a.nc", "one narrow band"),
         ("simulate --speed-kmh 3 --channels h.npy -o a.nc", "--channels"),
         ("sweep --speed-kmh 3 --power-range 10", "Leave out power_range"),
@@ -53,3 +54,23 @@ def test_in_a_study_a_receiver_that_adapts_is_told_nothing(options, told):
 def test_what_a_scenario_settles_is_refused(command, line, cause):
     finished = command(line)
     assert finished.status == 2 and cause in " ".join(finished.err.split())
+
+
+@pytest.mark.slow
+def test_a_grid_varies_in_the_command_and_in_the_study(command):
+    mask = np.zeros((14, 2), bool)
+    mask[[2, 11]] = True
+    link = models.cell_system(models.paper_system(12, 8, activity=0.3, noise=0.1), 4)
+    link = link.replace(pilot_mask=mask, subcarrier_spacing=30e3)
+    scenario = models.Scenario(speed_kmh=120, slot_length=5e-4)
+    models.save(models.with_system(xr.Dataset(), link), "grid.nc")
+    flags = "--model grid.nc --speed-kmh 120 --slot-length 5e-4 --slots 10 --runs 2"
+    assert command(f"simulate {flags} -o a.nc").status == 0
+    assert command(f"simulate {flags} --within-slot still -o b.nc").status == 0
+    data, still = models.simulate(link, 10, 2, scenario=scenario), models.load("b.nc")
+    xr.testing.assert_identical(models.load("a.nc"), data)
+    assert data.h.equals(still.h) and abs(data.block - still.block).mean() > 0.1
+    with pytest.warns(UserWarning, match="ignores the system's delay_spread and doppler"):
+        mse = validation.study(link, "lmmse", 10, 2, scenario=scenario, measures="error").steady_mse
+        error = abs(inference.track(data, "lmmse").h_mean - data.h)[:, 5:] ** 2
+    assert mse.item() == pytest.approx(8 * float(error.mean()))

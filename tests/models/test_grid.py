@@ -109,7 +109,7 @@ def test_methods_that_hold_a_channel_still_warn_or_refuse():
     with pytest.raises(models.InputError, match="no delay_spread or doppler"):
         inference.track(data, "auto", smooth=True)
     with pytest.raises(models.InputError, match="still within a slot"):
-        models.simulate(FADING, 2, scenario=models.Scenario())
+        models.simulate(FADING, channels=data.h.values)
     with pytest.raises(models.InputError, match="leading axis of modes"):
         models.superpose(FADING, data.q.values, data.h.values)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +14,10 @@ from scipy.special import j0
 from pilottrack import models
 from pilottrack.inference.receiver.decoding import decode, demap
 from pilottrack.models import Scenario
+from pilottrack.models.parts.grid import Layout
 from pilottrack.models.parts.stationary import lyapunov
 from pilottrack.models.scenarios.drop import drop
-from pilottrack.models.scenarios.fading import draw_fading
+from pilottrack.models.scenarios.fading import draw_fading, draw_waves, variation
 
 # Radians a slot at 1 km/h, 3.5 GHz and 1 ms.
 PER_KMH = 2 * np.pi * 3.5e9 / 299_792_458 / 3.6 * 1e-3
@@ -32,6 +34,14 @@ SIONNA = {
     "lag 16": (0.244, 0.414, 0.608),
     "fading of the power": (0.395, 0.479, 0.566),
 }
+# `python benchmarks/sionna_channels.py tests/models/fixtures umi-slot` makes it, with Sionna 2.2.0.
+SIONNA_SLOT = Path(__file__).parent / "fixtures" / "umi-slot.npy"
+# Its lags, as elements of a grid whose h lies at symbol 0 and subcarrier 97.
+LAGS = Layout((14, 194), np.array([4, 13, 0, 0, 0]), 97 + np.array([0, 0, 1, 11, 96]))
+MASK = np.array([[0, 0, 0], [1, 0, 1], [0, 0, 0], [0, 1, 1]], bool)
+GRID = models.cell_system(models.paper_system(3, 4, activity=0.5, noise=1e-20), 4).replace(
+    pilot_mask=MASK, subcarrier_spacing=8500, payload_bits=2, code="tiny"
+)
 
 
 def channels(devices, antennas, slots, run=0, **settings):
@@ -93,6 +103,95 @@ def test_rays_have_the_statistics_of_sionnas_microcell():
     assert max(departures_from_sionna(channels(300, 32, 300, **settings)).values()) < 3.5
     wrong = departures_from_sionna(channels(60, 32, 300, fading="jakes", **settings))
     assert min(wrong["rank"], wrong["lag 16"]) > 3.5
+
+
+def at_lags(devices, antennas, delay_spread=0.0, **settings):
+    """Each link's h (antenna), and its channel (antenna, lag) at the `LAGS`."""
+    scenario = Scenario(slot_length=5e-4, **EVEN, **settings)
+    links = draw_waves(scenario, drop(scenario, devices), antennas, (0, 0, False), delay_spread)
+    pairs = [(x.gains.sum(axis=0), next(variation(x, [0], LAGS, 30e3))) for x in links]
+    h, change = map(np.array, zip(*pairs, strict=True))
+    return h, h[..., None] + change
+
+
+def correlations(h, others):
+    norms = np.linalg.norm(h, axis=1)[:, None] * np.linalg.norm(others, axis=1)
+    return np.einsum("km,kml->kl", h.conj(), others) / norms
+
+
+def like_sionnas(found, speed):
+    """By lag, whether neither the real nor the imaginary parts have another law."""
+    theirs = np.load(SIONNA_SLOT)[(30, 60, 120).index(speed)]
+    # The 30 comparisons together raise a false alarm once in 300 seeds.
+    tests = [stats.ks_2samp(part(found), part(theirs)) for part in (np.real, np.imag)]
+    return (np.minimum(*(x.pvalue for x in tests)) > 1e-4).tolist()
+
+
+@pytest.mark.parametrize("speed", [30, 60, 120])
+def test_rays_vary_over_a_slot_as_in_sionnas_microcell(speed):
+    found = correlations(*at_lags(200, 8, speed_kmh=speed, cell_seed=speed))
+    assert all(like_sionnas(found, speed))
+    assert not any(like_sionnas(np.ones_like(found), speed)), "flat and motionless"
+    assert not any(like_sionnas(found.conj(), speed)[2:4]), "delays of the wrong sign"
+    assert not any(like_sionnas(found, 60 if speed != 60 else 30)[:2]), "half or twice the speed"
+
+
+def test_jakes_fading_has_the_models_correlation_over_a_slot():
+    h, others = at_lags(150, 8, 2e-7, fading="jakes", speed_kmh=120)
+    time, hertz = LAGS.symbol / 14, (LAGS.subcarrier - 97) * 30e3
+    law = j0(120 * PER_KMH / 2 * time) / (1 + 2j * np.pi * 2e-7 * hertz)
+    products = np.mean((others - h[..., None]) * h[..., None].conj(), axis=1)
+    assert agrees(products, law - 1)
+    assert not any(agrees(x, 0) for x in products.T[1:])
+
+
+def test_a_stated_delay_spread_is_every_links():
+    scenario = Scenario(array="1")
+    for link in draw_waves(scenario, drop(scenario, 20), 1, (0, 0, False), 3e-7):
+        power = abs(link.gains[:, 0]) ** 2
+        assert np.cov(link.delays, aweights=power, ddof=0) ** 0.5 == pytest.approx(3e-7)
+
+
+@pytest.mark.parametrize("gridded", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_each_element_is_received_through_its_own_channel_and_offsets(gridded):
+    link = GRID.replace(phase_noise=1.0, frequency_offset=0.3, timing_offset=[0, 1e-6, -2e-6])
+    s, f = np.vstack([np.argwhere(MASK), np.argwhere(~MASK)]).T
+    time, hertz = s / 4, (f - 1) * 8500
+    scenario = Scenario(speed_kmh=120, slot_length=5e-4, offset_hz=200, access_points=2)
+    if not gridded:
+        link, time, hertz = link.without("grid"), np.arange(12) / 12, np.zeros(12)
+        scenario = dataclasses.replace(scenario, within_slot="varying")
+    data, cell = models.simulate(link, 5, scenario=scenario), drop(scenario, 3)
+    payload = np.asarray(link.packets.modulate(data.bits.values, np.arange(3)))
+    sent = np.concatenate([np.broadcast_to(link.pilots.T, (5, 3, 4)), payload], axis=-1)
+    since = np.arange(1, 6)[:, None] + time
+    expected = np.zeros((5, 4, 12), complex)
+    for k, antennas, gains, shifts, delays in draw_waves(scenario, cell, 4, (0, 0, False)):
+        late = delays + np.broadcast_to(link.timing_offset, 3)[k]
+        angles = since[..., None] * (shifts + 0.3 + cell.offset[k]) - 2 * np.pi * np.outer(
+            hertz, late
+        )
+        weights = data.q.values[:, k] * np.exp(1j * data.phase.values[:, k])
+        expected[:, antennas] += np.einsum(
+            "t,te,ten,nm->tme", weights, sent[:, k], np.exp(1j * angles), gains
+        )
+    np.testing.assert_allclose(np.dstack([data.block, data.payload]), expected, atol=1e-6)
+
+    still = models.simulate(link, 5, scenario=dataclasses.replace(scenario, within_slot="still"))
+    xr.testing.assert_equal(still[["h", "q", "bits"]], data[["h", "q", "bits"]])
+    assert abs(still.payload - data.payload).max() > 0.1
+    told = models.system_of(data)
+    assert told.doppler == pytest.approx(120 * PER_KMH / 2)
+    assert bool(told.delay_spread) == gridded and not still.keys() & {"doppler", "delay_spread"}
+
+
+def test_a_grid_that_does_not_fit_the_scenario_is_refused_or_warned_of():
+    with pytest.raises(models.InputError, match="Give subcarrier_spacing"):
+        models.simulate(GRID.replace(subcarrier_spacing=0), 2, scenario=Scenario())
+    with pytest.raises(models.InputError, match="Leave out the model"):
+        models.simulate(GRID, 2, scenario=Scenario(), model=models.pilot_model)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="0.000504 s"):
+        models.simulate(GRID, 2, scenario=Scenario())
 
 
 def test_the_drop_follows_its_laws():
@@ -220,6 +319,8 @@ def test_packets_warn_where_the_channel_would_move_within_them():
     link = models.paper_system(2, 2, payload_bits=1, payload_symbols=2, code="tiny")
     with warnings.catch_warnings(action="error"):
         models.simulate(link, 2, scenario=models.Scenario(speed_kmh=12))
+        for chosen in ("still", "varying"):
+            models.simulate(link, 2, scenario=models.Scenario(speed_kmh=120, within_slot=chosen))
         models.simulate(link.without("payload"), 2, scenario=models.Scenario(speed_kmh=120))
-    with pytest.warns(UserWarning, match="still within a slot.*2.4 rad"):
+    with pytest.warns(UserWarning, match="still within a slot.*2.4 rad.*within_slot=varying"):
         models.simulate(link, 2, scenario=models.Scenario(speed_kmh=120))
