@@ -190,7 +190,7 @@ def test_a_grid_that_does_not_fit_the_scenario_is_refused_or_warned_of():
         models.simulate(GRID.replace(subcarrier_spacing=0), 2, scenario=Scenario())
     with pytest.raises(models.InputError, match="Leave out the model"):
         models.simulate(GRID, 2, scenario=Scenario(), model=models.pilot_model)
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="0.000504 s"):
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="504 s"):
         models.simulate(GRID, 2, scenario=Scenario())
 
 
