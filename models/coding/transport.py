@@ -85,7 +85,8 @@ class TransportBlock:
     def sent(self) -> Int[np.ndarray, " coded_bit"]:
         """Where in the LDPC codeword each bit on the air is from, after interleaving (5.4.2.2)."""
         selected = self.ldpc.selected(self.coded_bits, self.redundancy_version)
-        return selected.reshape(self.order, -1).T.ravel()
+        # JAX fails on a 64-bit index that it has used at both precisions.
+        return selected.reshape(self.order, -1).T.ravel().astype(np.int32)
 
     @functools.cached_property
     def _crc_matrix(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from pilottrack.models import InputError
+from pilottrack.models import InputError, paper_system, simulate
 from pilottrack.models.coding import Code, packet_format
 from pilottrack.models.coding.ldpc import Ldpc
 from pilottrack.models.coding.symbols import constellation, scrambling
@@ -102,3 +102,12 @@ def test_an_own_code_is_scrambled_and_mapped():
 def test_bad_formats_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         packet_format(*arguments)
+
+
+@pytest.mark.slow
+def test_a_large_packet_is_modulated_after_a_simulation_in_double_precision():
+    system = paper_system(1, 1, activity=1.0, noise=1e-20, payload_bits=2976, payload_symbols=3000)
+    data = simulate(system, 1)
+    with jax.enable_x64(False):
+        symbols = np.asarray(system.packets.modulate(data.bits.values[0, 0], 0))
+    np.testing.assert_allclose(data.payload[0, 0], data.h.item() * symbols, atol=1e-6)
