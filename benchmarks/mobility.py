@@ -2,8 +2,8 @@
 
     python benchmarks/mobility.py [--rival] [--drops N]
 
-Both receivers learn the cell from the same slots, and the second half is scored. With --rival, the
-receiver without memory tries other settings instead, on drops of their own.
+Both receivers learn the cell from the same channels and traffic, and the second half is scored.
+With --rival, the receiver without memory tries several settings instead, on drops of their own.
 """
 
 from __future__ import annotations
@@ -31,10 +31,12 @@ class Receiver(NamedTuple):
     told: str = "nothing"
 
 
+# The rival has the settings with which it lost the least under --rival.
+OURS, BEST_RIVAL = Receiver(True), Receiver(False, (2, 7, 11))
 RIVALS = {
     "pilots in symbols 2 and 11": Receiver(False),
     "and told the powers and spreads": Receiver(False, told="powers"),
-    "pilots in symbols 2, 7 and 11": Receiver(False, (2, 7, 11)),
+    "pilots in symbols 2, 7 and 11": BEST_RIVAL,
 }
 
 
@@ -69,9 +71,7 @@ def percent(lost: Float[np.ndarray, " n"], sent: Float[np.ndarray, " n"]) -> str
 def losses(drops: range) -> None:
     rows = []
     for speed in SPEEDS:
-        (ours, sent), (rival, _) = (
-            measure(Receiver(x), speed, drops, SLOTS) for x in (True, False)
-        )
+        (ours, sent), (rival, _) = (measure(x, speed, drops, SLOTS) for x in (OURS, BEST_RIVAL))
         shares = (percent(lost, sent) for lost in (ours, rival, rival - ours))
         rows.append([str(speed), *shares, f"{sent.sum():.0f}"])
     print_table(("km/h", "with memory, %", "without, %", "paired gap", "packets"), rows)
