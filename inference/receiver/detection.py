@@ -41,6 +41,9 @@ _SETTLED = 0.4
 _DROPPED = 5.0
 # Senders too leave a little outside the subspace, so this much evidence from there is ignored.
 _SLACK = 2.0
+# So many times the directions above the noise are read. A crowd is told apart in the next few:
+# without them it loses four times as much. With all, a lone sender's slab looks too wide.
+_BEYOND = 1.5
 # The block's covariance is inverted in every round. Beyond so many rows, a tenth of a second.
 _MOST_ROWS = 800
 # The shortlist has so many devices for each direction, and at least so many.
@@ -64,9 +67,12 @@ def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detec
     ranks, axes = _ranks(slot), axes[:, ::-1]
     if not ranks:
         return _by_direction(plan, slot, slabs, axes)
-    rank = jnp.maximum((levels > noise_edge(link.antennas, symbols)).sum(), 1)
+    strong = jnp.maximum((levels > noise_edge(link.antennas, symbols)).sum(), 1)
+    wanted = (_BEYOND * strong).astype(strong.dtype)
+    # While packets come out, the weak directions are not worth a larger size.
+    rank = jnp.where(slot.fresh & (slot.retry == 0), strong, wanted)
     sizes = [partial(_in_subspace, size) for size in ranks]
-    return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes, rank)
+    return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes, wanted)
 
 
 def undetected(slot: Slot) -> Detection:
@@ -99,17 +105,17 @@ def _ranks(slot: Slot) -> list[int]:
     """The sizes of subspace. Each costs seconds to compile, so a small array has one."""
     link, M = slot.link, slot.link.antennas
     rows = len(link.pilots if link.pilot_space is None else link.pilot_space)
-    ranks = [M] if M <= 12 else [M // 4, 3 * M // 8, M // 2, 3 * M // 4]
+    ranks = [M] if M <= 12 else [eighths * M // 8 for eighths in (1, 2, 3, 4, 6)]
     fitting = [rank for rank in ranks if rank * rows <= _MOST_ROWS]
     return fitting if fitting and 2 * fitting[-1] >= min(M, 2 * link.devices) else []
 
 
 def _in_subspace(
-    rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"], strong: Array
+    rank: int, slot: Slot, slabs: Slabs, axes: Complex[Array, "M M"], wanted: Array
 ) -> Detection:
-    """Only the `strong` first of `rank` directions are read. Each of noise would count against all."""
+    """Of `rank` directions, the `wanted` first are read."""
     (N, R, M), K = slot.prediction.mean.shape, slot.link.capacity
-    (A, y), read = arriving(slot), jnp.arange(rank) < strong
+    (A, y), read = arriving(slot), jnp.arange(rank) < wanted
     back = adjoint(axes[:, :rank] * read)
     gains = energy(A).sum(axis=0)
     inside = slabs._replace(mean=back @ slabs.mean, cov=transformed(back, slabs.cov))
@@ -121,6 +127,9 @@ def _in_subspace(
     odds = slot.detection.log_odds
     odds = jnp.where(slot.fresh, jnp.maximum(odds, inside.log_odds), odds)
     odds = jnp.where(slot.packets.decoded, slabs.log_odds, odds)
+    # Sites that hold more power than the pilots do would hide a sender from the screening.
+    arrived = jnp.maximum(energy(seen).sum() - len(seen) * read.sum(dtype="float32"), len(seen))
+    odds -= jnp.log(jnp.maximum(jax.nn.sigmoid(odds) @ powers.sum(axis=0) / arrived, 1))
     start, few = jax.nn.sigmoid(odds), jnp.arange(N, dtype="int32")
     if (size := min(max(_PER_DIRECTION * rank, _SHORTEST), K)) < N:
 

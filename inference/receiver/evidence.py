@@ -16,7 +16,7 @@ from .noise import noise_edge
 from .slot import CERTAIN, Slot
 
 # A device that sent with less chance than this moves its track by nothing that matters.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-2
 
 
 class Evidence(NamedTuple):

@@ -38,7 +38,8 @@ def learned(turning):
     return inference.fit_cell(untold(turning))
 
 
-def test_it_learns_to_beat_itself_without_memory(turning):
+def test_it_learns_to_beat_itself_without_memory():
+    turning = drawn(beamed(6, phase_noise=np.inf, frequency_offset=OFFSETS), SLOTS, seed=1)
     ours = inference.track(untold(turning), adapt=True)
     assert lost(turning, ours, SKIP) < 0.03
     assert 0.7 < honesty(turning, ours, SKIP) < 1.4
