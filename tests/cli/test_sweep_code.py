@@ -157,6 +157,16 @@ def test_a_parcel_holds_all_that_its_tracker_imports(monkeypatch):
     assert not {"shrink", "gains", "toolbox"} & sys.modules.keys()
 
 
+def test_a_parcel_holds_the_file_of_a_receivers_block():
+    pytest.importorskip("cloudpickle")
+    Path("mine/parts.py").write_text("def deaf(slot):\n    return {'log_odds': -50}\n")
+    entry = shipping.with_blocks_loaded(("auto", {"detector": "mine/parts.py:deaf", "passes": 2}))
+    built = pickle.dumps(shipping.pack(entry))
+    shutil.rmtree("mine")
+    with shipping.unpacked(pickle.loads(built)) as (_, options):
+        assert options["detector"](None) == {"log_odds": -50} and options["passes"] == 2
+
+
 @pytest.mark.slow
 def test_workers_with_threads_and_without_the_file_give_the_same_bytes(command, tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError
 
 from ...models import Code, InputError
 from .cells import Cell, Outcome, failed
-from .shipping import pack
+from .shipping import pack, with_blocks_loaded
 
 _CONNECTION_SECONDS = 10
 
@@ -41,7 +41,7 @@ def on_cluster(
         for cell in cells:
             try:
                 if cell.tracker not in parcels:
-                    parcels[cell.tracker] = pack((cell.entry, codes))
+                    parcels[cell.tracker] = pack((with_blocks_loaded(cell.entry), codes))
             except Exception as error:  # Pickling the user's objects may raise anything.
                 yield cell, failed(error)
                 continue

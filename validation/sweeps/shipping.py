@@ -16,6 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from ...inference.registry import BLOCKS, users_block
 from ..studies.imports import imported_by
 
 
@@ -49,6 +50,14 @@ class Parcel(MetaPathFinder, SourceLoader):
     def get_data(self, path: str) -> bytes:
         texts = dict(self.files.values())
         return texts[path] if path in texts else Path(path).read_bytes()
+
+
+def with_blocks_loaded(entry: tuple[Any, dict[str, Any]] | None) -> Any:
+    """A receiver's block that is named by its file must travel as that file does."""
+    if entry is None or entry[0] != "auto":
+        return entry
+    named = {x: given for x, given in entry[1].items() if x in BLOCKS and isinstance(given, str)}
+    return "auto", entry[1] | {x: users_block(x, given) for x, given in named.items()}
 
 
 def pack(entry: Any) -> Parcel:
