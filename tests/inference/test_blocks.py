@@ -97,6 +97,14 @@ def test_a_mistake_in_a_block_is_named(block, message):
 
 
 @pytest.mark.slow
+def test_off_a_cpu_the_whole_loop_is_one_program_with_the_same_packets(monkeypatch):
+    stepped = tracked()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert inference.make_tracker("auto", SYSTEM).jit
+    np.testing.assert_array_equal(tracked().decoded_bits, stepped.decoded_bits)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", [False, True])
 def test_a_batch_of_cells_gives_each_the_packets_that_it_gives_alone(adapt):
     cells = [drawn(SYSTEM, 6, seed) for seed in range(64)]
@@ -106,7 +114,7 @@ def test_a_batch_of_cells_gives_each_the_packets_that_it_gives_alone(adapt):
     )
     h0, block, payload = (np.stack([x[name] for x in cells]) for name in ("h0", "block", "payload"))
 
-    def run(h0, block, payload):
+    def run(built, h0, block, payload):
         def step(state, seen):
             state, said = receiving.step(built, state, seen)
             return state, said.decoded_bits * said.decoded[:, None]
@@ -116,7 +124,7 @@ def test_a_batch_of_cells_gives_each_the_packets_that_it_gives_alone(adapt):
         )[1]
 
     with jax.enable_x64(True):
-        together = jax.jit(jax.vmap(run))(h0, block, payload)
+        together = jax.jit(jax.vmap(run, (None, 0, 0, 0)))(built, h0, block, payload)
     for data, bits in zip(cells, together, strict=True):
         alone = inference.track(received(data), adapt=adapt, check_fit=False)
         np.testing.assert_array_equal(bits, alone.decoded_bits * alone.decoded)
