@@ -55,6 +55,14 @@ _LOADING, _PRIOR_LOADING = 3e-3, 3e-5
 
 def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detection:
     """With no payload to show the signal subspace, whole covariances are diagonal in `beams`."""
+    found = _weighed(plan, beams, slot)
+    # A sender spoils the others' cancelling, so its pilot can pass for their error. A retry knows
+    # from the payload that somebody is left, and the first one takes the odds given that.
+    lift = jnp.clip(-jax.nn.logsumexp(found.log_odds), 0, CERTAIN) * (slot.retry == 1)
+    return found._replace(log_odds=found.log_odds + lift)
+
+
+def _weighed(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detection:
     link, left = slot.link, slot.left
     slabs = slabs_of(slot.prediction)
     slabs = slabs._replace(log_odds=jnp.where(slot.packets.decoded, -NEVER, slabs.log_odds))
