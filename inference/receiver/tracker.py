@@ -56,7 +56,7 @@ class Receiver(NamedTuple):
     beams: Complex[Array, "M M"] | None
 
     def blocks(self, state: State, wrap: Callable[[Any], Any] = lambda block: block) -> Blocks:
-        """The front end and the prior read this `state`. Each block's function goes through `wrap`."""
+        """The front end and the prior read this `state`. `wrap` may compile each block."""
         return Blocks(
             partial(wrap(type(self.front_end).receive), self.front_end, state.radio),
             partial(wrap(type(self.prior).predict), self.prior, state.memory),

@@ -30,7 +30,7 @@ _LIKELY = 0.3
 FORGOTTEN = 0.8
 # A given system counts as so many packets of each device.
 _GIVEN = 4.0
-# In the first retry, every device gets this share of the cell's directions, in case its own mislead.
+# In the first retry, a device gets this share of the cell's directions, in case its own mislead.
 _OPEN = 0.2
 # Powers that are all off by this factor show another gain, and not fading.
 _MISJUDGED = 4.0
