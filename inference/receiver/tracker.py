@@ -33,9 +33,10 @@ from .slot import Slot
 
 PASSES = 60
 # The detector's rounds on diagonal priors, before a pass of the decoder and with no payload.
-_ROUNDS, _ROUNDS_ALONE = 5, 20
+# With five, the rival without memory loses whole slots.
+_ROUNDS, _ROUNDS_ALONE = 8, 20
 # Each retry of `adapt` refits the beams of senders never heard before. In a crowded cold start,
-# one retry alone loses a quarter more packets.
+# fewer lose a quarter more packets.
 _RETRIES = 4
 
 
