@@ -195,7 +195,7 @@ def propagate(
 def _site_covariance(slabs: Slabs, found: Posterior, chance: Float[Array, " n"]) -> Matrices:
     """What a doubtful device has fitted may be the others' signal, so it widens its whole slab.
 
-    Along that fit alone, the many doubtful devices of a crowded cold start lose a fifth more.
+    Along that fit alone, the many doubtful devices of a crowded cold start hide more senders.
     """
     news, doubt = slabs.cov @ found.pull, chance * (1 - chance)
     expected = abs(summed(found.precision.conj() * slabs.cov)) + 1e-12

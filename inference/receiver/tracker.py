@@ -36,7 +36,7 @@ PASSES = 60
 # With five, the rival without memory loses whole slots.
 _ROUNDS, _ROUNDS_ALONE = 8, 20
 # Each retry of `adapt` refits the beams of senders never heard before. In a crowded cold start,
-# fewer lose a quarter more packets.
+# one retry alone loses a quarter more packets.
 _RETRIES = 4
 
 

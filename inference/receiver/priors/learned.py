@@ -230,7 +230,7 @@ class Learned:
         mean, cov = found.moments(slabs)
         mean, powers = mean[..., 0] @ colour.T, (energy(mean).sum(axis=(2, 3)) + trace(cov)).T
         # An error in the frequency offset turns the channel at the slot's first symbol.
-        # Pilots alone lie at that symbol, and no offset is learned from them.
+        # With no payload, offsets are not learned, and are taken as stated.
         h = jnp.tensordot(link.at_reference, mean, 1)
         turning = slot.left.offset_variance[devices, 0] * (link.packet is not None)
         error = transformed(colour, cov.sum(axis=0)) + each(turning / 4) * _squares(mean)
