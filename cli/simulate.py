@@ -140,7 +140,8 @@ def simulate(
                 acquisition=acquisition,
                 unit_power=unit_power,
             )
-            record = cut.drop_vars([*RECEIVED, "q", "h0", "bits"], errors="ignore").load()
+            drawn = [*RECEIVED, "q", "q_payload", "h0", "bits"]
+            record = cut.drop_vars(drawn, errors="ignore").load()
         if complex_valued:
             record["h"] = record["h"].astype(complex)
         given = record["h"].values[acquisition - 1 :]

@@ -63,6 +63,7 @@ Standard = Annotated[
     _tracker_flag("On a grant, the standard receiver with this estimator.", metavar="ls|lmmse"),
 ]
 HGrid = Annotated[bool, _tracker_flag("Also write the channels on the whole grid.", "--h-grid")]
+Beam = Annotated[bool, _tracker_flag("Also write each device's downlink beam.", "--beam")]
 SaveModel = Annotated[
     Path | None, _tracker_flag("A file for the system that --adapt ends with.", metavar="FILE")
 ]
@@ -103,6 +104,7 @@ def track(
     no_memory: NoMemory = False,
     standard: Standard = None,
     h_grid: HGrid = False,
+    beam: Beam = False,
     save_model: SaveModel = None,
     smooth: options.Smooth = False,
     lag: options.Lag = 0,
@@ -145,6 +147,7 @@ def track(
     with files.read_data(path, var, axes, max_size, **reading, lazy=True, grant=grant) as whole:
         data = first(whole, slots, runs)
         asked = {"coordinated": coordinated, "smooth": smooth, "lag": lag, "ahead": ahead}
+        asked |= {"beam": beam}
         asked |= {"adapt": adapt, "array": array, "standard": standard, "h_grid": h_grid}
         asked = {name: value for name, value in asked.items() if value}
         asked |= {"memory": False} if no_memory else {}

@@ -39,6 +39,7 @@ class FullObservation(NamedTuple):
     phase: Float[Array, " K"] | None = None
     h: Inexact[Array, "K M"] | None = None
     h_grid: Inexact[Array, "K M S F"] | None = None
+    q_payload: Float[Array, " K"] | None = None
 
 
 class Estimate(NamedTuple):
@@ -61,6 +62,7 @@ class Estimate(NamedTuple):
             true error at 1 + excess / information times the reported one. It is read likewise.
         gain_error: that innovation's part along the whitened prediction, also of unit power.
         h_grid: if asked for, the estimate on every OFDM symbol and subcarrier of a grid.
+        beam: the unit vector z with the largest E |z^H h|^2, on each subcarrier if h has any.
     """
 
     h_mean: Inexact[Array, "K M"]
@@ -77,6 +79,7 @@ class Estimate(NamedTuple):
     surprise: Float[Array, " 2"] | None = None
     gain_error: Inexact[Array, "..."] | None = None
     h_grid: Inexact[Array, "K M S F"] | None = None
+    beam: Inexact[Array, "K M"] | None = None
 
 
 # What the check of misfit reads, and no user asked for.

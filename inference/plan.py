@@ -11,6 +11,7 @@ import inspect
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +53,7 @@ from .trackers.access.ep import ROUNDS
 from .trackers.islands import islands
 from .trackers.search import search
 from .wrappers.adapt import adapting
+from .wrappers.beams import with_beam
 from .wrappers.groups import by_group
 from .wrappers.kinds import KIND_OPTIONS, Kind, blank_observation, lagging, predicting
 from .wrappers.sequences import with_sequence_removed
@@ -185,6 +187,10 @@ def plan(
 ) -> Plan:
     """`options` are those of `track`. `h0` shows whether the fast formulas keep their digits."""
     name, own, options = tracker_name(tracker), tracker_options(tracker), dict(options)
+    if "beam" not in own and options.pop("beam", False):
+        return _with_beam(
+            partial(plan, tracker, system), system, options, slots, structure, h0, online
+        )
     # A tracker of the user's may have an option by one of these names.
     kind = Kind(**{x: options.pop(x) for x in KIND_OPTIONS if x in options and x not in own})
     must_be_told = "coordinated" not in own and options.pop("coordinated", False)
@@ -225,6 +231,18 @@ def plan(
     if sequences is not None:
         built = with_sequence_removed(built, sequences[..., 0])
     return Plan(name, algorithm, kind, whole, built)
+
+
+def _with_beam(
+    planning: Callable[..., Plan], system: System, options: dict[str, Any], *rest: Any
+) -> Plan:
+    planned, twin = planning(options, *rest), None
+    if planned.algorithm.name == "receiver":
+        return planned
+    follows_phases = planned.algorithm.name in ("ep", "search") and planned.algorithm.ours
+    if follows_phases and system.phase_noise.any() and not planned.algorithm.up_to_phase:
+        twin = planning(options | {"up_to_phase": True}, *rest).tracker
+    return planned._replace(tracker=with_beam(planned.tracker, system, twin))
 
 
 def _receives(system: System, options: dict[str, Any], passes: int) -> bool:

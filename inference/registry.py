@@ -110,6 +110,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 TRACKERS: tuple[str, ...] = tuple(BUILDERS)
 # Arguments of `track` that may be written among a tracker's options, with their defaults.
 _OF_EVERY_TRACKER = {"smooth": False, "lag": 0, "ahead": 0, "coordinated": False, "passes": None}
+_OF_EVERY_TRACKER |= {"beam": False}
 
 
 def tracker_name(tracker: TrackerLike) -> str:
@@ -275,9 +276,8 @@ def _on_folded_channels(tracker: Tracker, system: System) -> Tracker:
 
     def folded(said: Any, leading: int) -> Estimate:
         estimate = as_estimate(said)
-        return estimate._replace(
-            h_mean=estimate.h_mean.reshape(*estimate.h_mean.shape[:leading], -1)
-        )
+        wide = {x: y for x in ("h_mean", "beam") if (y := getattr(estimate, x)) is not None}
+        return estimate._replace(**{k: x.reshape(*x.shape[:leading], -1) for k, x in wide.items()})
 
     def step(state: Any, observation: Observation) -> tuple[Any, Estimate]:
         state, said = tracker.step(state, apart(observation, 0))

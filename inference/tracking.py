@@ -47,6 +47,7 @@ def track(
         options: the tracker's own, such as `hypotheses=8` for `mht`, and these:
             `coordinated=True` tells q to `optimal`, `particle` or `auto`.
             `passes=N` bounds the decoder's passes over a payload: 0 tracks the pilots alone.
+            `beam=True` adds `beam`, which the packet receiver always gives.
             `ahead=N` predicts: row t is given y up to slot t - N.
             `lag=N` gives row t given y up to slot t + N, and `smooth=True` given all of y.
             `jc-kf`, `optimal`, `lmmse`, `particle` and `auto` offer those two.
@@ -56,6 +57,7 @@ def track(
         (slot), with a leading `run` axis if the data have one. Trackers that use outliers add
         `outlier_prob` (slot), and `ep` and the field's detectors add `q_score` (slot, device).
         A payload adds `decoded` (slot, device) and `decoded_bits` (slot, device, bit).
+        `beam`, with the axes of `h_mean`, is the unit vector z with the most power in z^H h.
         `log_lik` is the filter's, whatever the kind of estimate.
     """
     job = prepare(data, tracker, system, covariance=covariance, structure=structure, **options)

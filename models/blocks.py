@@ -21,6 +21,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .coding import PacketFormat
 from .parts.chains import bursts, chain_of_law, harvesting, long_run_share
+from .parts.fields import KINDS_OF_SLOT
 from .parts.grid import layout_of, offsets_of, shapes_around_h
 from .parts.stationary import InitialLags, covariance_root, initial_lags
 from .support.arrays import adjoint
@@ -66,6 +67,8 @@ class BlockModel:
     outliers: Float[Array, ""] | None = None
     outlier_noise: Float[Array, ""] | None = None
     phase_noise: Float[Array, " K"] | None = None
+    # The chance of a payload without a pilot, and with one. None is a payload after every pilot.
+    payload_chance: Float[Array, "K 2"] | None = None
     # What the offsets multiply the payload by. Their turn from slot to slot is in `transition`.
     turns: Complex[Array, "K D"] | None = None
     # Over a slot, a channel is shape 0 times h, plus the others times stationary copies of h.
@@ -78,6 +81,8 @@ class BlockModel:
     delay_basis: Inexact[Array, "F F"] | None = None
     subcarriers: int = dataclasses.field(default=1, metadata={"static": True})
     packets: PacketFormat | None = dataclasses.field(default=None, metadata={"static": True})
+    # Which of "pilot_only" and "data_only" can happen.
+    kinds_of_slot: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     # Whether the noise is so far under the channels that the fast formulas would lose their digits.
     delicate: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -303,6 +308,9 @@ def _link(system: Parameters) -> dict[str, Any]:
         fields.update(outliers=system.outliers, outlier_noise=system.outlier_noise)
     if system.phase_noise.any():
         fields["phase_noise"] = _each(system, "phase_noise")
+    if kinds := tuple(x for x in KINDS_OF_SLOT if getattr(system, x).any()):
+        chances = _each(system, "data_only"), 1 - _each(system, "pilot_only")
+        fields.update(payload_chance=np.stack(chances, axis=1), kinds_of_slot=kinds)
     length = 1 if system.pilots is None else len(system.pilots)
     if system.pilots is not None:
         fields["pilots"] = system.pilots[:, system.group]

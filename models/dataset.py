@@ -48,6 +48,7 @@ def make_dataset(
     numbered from 1, since slot 0 is the acquisition. A cell has `block` (T, M, L) for `y`. If
     `wideband`, or if the system has subcarriers, all that has an M has a last axis F. Packets are
     `payload` (T, M, D), the true `bits` (T, K, B), `decoded` (T, K) and `decoded_bits` (T, K, B).
+    `q_payload` (T, K) says who truly sent one, if those are others than in `q`.
 
     A `grid` (T, M, S, F), or one in Sionna's or MATLAB's order, is unpacked into `block` and
     `payload`. Unless the system has them, give the fields of its grant with it, as for `System`, or

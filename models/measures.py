@@ -19,6 +19,7 @@ from .dataset import pilots_name, read
 from .missing import observed_slots
 from .support.errors import InputError
 from .support.uncertainty import Measured
+from .variables import senders_name
 
 Channels = Inexact[np.ndarray, "*batch M"]
 # The terms of a numerator and of its denominator, in one shape.
@@ -117,14 +118,15 @@ def without_infinite_channels(terms: Mapping[str, Terms]) -> dict[str, Terms]:
 
 def can_count(data: xr.Dataset, outputs: Any) -> bool:
     """Whether the data hold the sent packets, and `outputs` the decoded ones."""
-    return "q" in data and "bits" in data and all(name in outputs for name in PACKET_OUTPUTS)
+    has_truth = senders_name(data) in data and "bits" in data
+    return has_truth and all(name in outputs for name in PACKET_OUTPUTS)
 
 
 def count_packets(
     data: xr.Dataset, outputs: Mapping[str, np.ndarray], place: Mapping[str, slice] | None = None
 ) -> Counts:
     """The counts of a tracker's outputs (run, slot, ...) for that `place` in the data."""
-    q, bits = (read(data, name, dict(place or {})) for name in ("q", "bits"))
+    q, bits = (read(data, name, dict(place or {})) for name in (senders_name(data), "bits"))
     decoded, said = (outputs[name] for name in PACKET_OUTPUTS)
     if said.shape[1:] != bits.shape[1:] or len(bits) not in (1, len(said)):
         raise InputError(

@@ -33,6 +33,7 @@ def pilot_model(
     y: Inexact[Array, "T M"] | None = None,
     bits: Int[Array, "T K B"] | None = None,
     payload: Inexact[Array, "T M D"] | None = None,
+    q_payload: Int[Array, "T K"] | None = None,
 ) -> None:
     """The NumPyro model of `slots` slots. Whatever is given is conditioned on; the rest is drawn.
 
@@ -43,15 +44,16 @@ def pilot_model(
     Sites are in antenna coordinates: `h0` (K, M), `h` (T, K, M), `y` (T, M), and, unless `y` is
     given, the unused pilot's `y_idle` (T, M). A cell's `y` is its block (T, M, L). With F
     subcarriers, M stands for M F values, subcarriers running fastest. A system with packets has
-    the sites `bits` (T, K, B) and `payload` (T, M, D), unless `y` is given without `payload`. Under
-    a delay spread or Doppler, `mode_start` and `mode_drive` give the channel on the other elements.
+    the sites `bits` (T, K, B) and `payload` (T, M, D), unless `y` is given without `payload`, and
+    with `pilot_only` or `data_only` also `q_payload` (T, K). Under a delay spread or Doppler,
+    `mode_start` and `mode_drive` give the channel on the other elements.
     """
     h = draw_channels(system, slots, h0, h)
     with numpyro.plate("slot", slots):
         q = draw_activity(system, slots, q)
         jammed = draw_pilots(system, superpose(system, q, h), y)
         if payload is not None or (y is None and system.blocks.packets is not None):
-            draw_payload(system, q, h, jammed, bits, payload)
+            draw_payload(system, q, h, jammed, bits, payload, q_payload)
 
 
 def run_model(

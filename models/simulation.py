@@ -41,7 +41,10 @@ from .system import System
 _CALL_BYTES = 2**18
 _RUNS_PER_CALL = 32
 _MODE_BYTES = 64
-_ORDER = ("y", "block", "payload", "h0", "q", "h", "bits", "y_idle", "outlier", "phase", "h_grid")
+_ORDER = (
+    *("y", "block", "payload", "h0", "q", "q_payload", "h", "bits"),
+    *("y_idle", "outlier", "phase", "h_grid"),
+)
 
 
 def simulate(
@@ -62,8 +65,8 @@ def simulate(
 
     Outliers add `outlier` (slot), and phase noise adds `phase` (slot, device). A system with
     `pilots` gives a `block` in place of `y` and `y_idle`. Packets add `payload`, and `bits`, which
-    are 0 for a silent device. Run r depends on `seed` and r alone, so asking for more runs
-    keeps the earlier ones.
+    are 0 for a device that sent none. `pilot_only` and `data_only` add `q_payload`, who did. Run r
+    depends on `seed` and r alone, so asking for more runs keeps the earlier ones.
 
     Args:
         system: what to draw from.
@@ -241,7 +244,8 @@ def _runs(
             for name in drawn.keys() & {"y", "payload"}:
                 drawn[name] = jnp.where(gaps, jnp.nan, drawn[name].T).T
         if "bits" in drawn:
-            drawn["bits"] = drawn["bits"].astype(jnp.int8) * (drawn["q"][..., None] > 0)
+            sent = drawn.get("q_payload", drawn["q"])
+            drawn["bits"] = drawn["bits"].astype(jnp.int8) * (sent[..., None] > 0)
         if model.pilots is not None:
             drawn["block"] = drawn.pop("y")
         if grid is not None:

@@ -20,7 +20,7 @@ from .nr.grant import allocation_of, refuse_unsupported, sequences_of
 from .parts.chains import Activity, ActivityChain
 from .parts.checking import Unstated, checked_parts, is_off, packets_of
 from .parts.declarations import PER_DEVICE, Part
-from .parts.fields import ARRAY_FIELDS, FIELDS, GRANT_FIELDS, PARTS, names_of
+from .parts.fields import ARRAY_FIELDS, FIELDS, GRANT_FIELDS, KINDS_OF_SLOT, PARTS, names_of
 from .support.errors import InputError, require_count
 from .support.parameters import covariance, numbers, unitary
 
@@ -104,6 +104,8 @@ class System:
             counted from 0, has RNTI n + 1, and the identity is 1.
         code_rate: the scheduled one, which picks the base graph. The default is the effective one.
         redundancy_version: 0, the default, to 3. Of these four, None takes what the data state.
+        pilot_only, data_only: each as a scalar or (K). The probability that a pilot has no payload
+            after it, and that a device which sends no pilot sends a payload.
         frequency_offset: in radians a slot, as a scalar or (K). Symbol j of slot t turns by it
             times t + j / (L + D). h is the channel at symbol 0.
         pilot_mask, data_mask: lay a cell's slot on a resource grid, each as (ofdm_symbol,
@@ -165,6 +167,8 @@ class System:
     scrambling_id: Int[np.ndarray, "..."] | None
     code_rate: Float[np.ndarray, ""] | None
     redundancy_version: int | None
+    pilot_only: Float[np.ndarray, "..."]
+    data_only: Float[np.ndarray, "..."]
     pilot_mask: Bool[np.ndarray, "S F"] | None
     data_mask: Bool[np.ndarray, "S F"] | None
     subcarrier_spacing: Float[np.ndarray, ""]
@@ -224,6 +228,8 @@ class System:
         scrambling_id: ArrayLike | None = None,
         code_rate: float | None = None,
         redundancy_version: int | None = None,
+        pilot_only: ArrayLike = 0.0,
+        data_only: ArrayLike = 0.0,
         pilot_mask: ArrayLike | None = None,
         data_mask: ArrayLike | None = None,
         subcarrier_spacing: float = 0.0,
@@ -397,6 +403,7 @@ class System:
         if self.prbs and {"grant", "grid", "pilots"} & set(parts):
             plain: dict[str, Any] = self._arguments() | dict.fromkeys(GRANT_FIELDS)
             return System(**plain).without(*parts)
+        parts += KINDS_OF_SLOT * ("payload" in parts)
         gone = [part for part in self._present() if {part.name, part.form} & set(parts)]
         if "grid" in parts:
             gone += [x for x in self._present() if x.name in ("delay_spread", "timing_offset")]

@@ -24,16 +24,18 @@ AXES: dict[str, tuple[str, ...]] = {
     "q_score": ("slot", "device"),
     "payload": ("slot", "antenna", "payload_symbol"),
     "bits": ("slot", "device", "bit"),
+    "q_payload": ("slot", "device"),
     "decoded": ("slot", "device"),
     "decoded_bits": ("slot", "device", "bit"),
+    "beam": ("slot", "device", "antenna"),
     "h_grid": ("slot", "device", "antenna", "ofdm_symbol", "grid_subcarrier"),
 }
 # In wideband data these have a further last axis, "subcarrier".
-WIDE = ("y", "h0", "h", "y_idle", "h_mean", "block", "payload")
+WIDE = ("y", "h0", "h", "y_idle", "h_mean", "block", "payload", "beam")
 # A slot of these is observed whole or not at all, and of a payload, each symbol is.
 RECEIVED = ("y", "y_idle", "block", "payload")
 # These hold 0 and 1, or NaN where that is not known.
-INDICATORS = ("q", "outlier", "bits", "decoded", "decoded_bits")
+INDICATORS = ("q", "q_payload", "outlier", "bits", "decoded", "decoded_bits")
 
 
 def axes_of(name: str, wideband: bool) -> tuple[str, ...]:
@@ -44,6 +46,11 @@ def axes_of(name: str, wideband: bool) -> tuple[str, ...]:
 def pilots_name(data: xr.Dataset) -> str:
     """The variable that holds what was received: "y", or a cell's "block"."""
     return "block" if "block" in data and "y" not in data else "y"
+
+
+def senders_name(data: xr.Dataset) -> str:
+    """The variable that says who sent a payload."""
+    return "q_payload" if "q_payload" in data else "q"
 
 
 def check_axes(data: xr.Dataset, name: str) -> None:

@@ -27,7 +27,7 @@ class Mode(NamedTuple):
         state: q and then any outlier, as 0 or 1, or as probabilities while in doubt.
         memory: the law of the hidden states of activity that the next slot starts from.
         phase, drift: each device's exp(i phase), and the variance of that phase.
-        symbols: each device's pilot and payload, where messages are weighed.
+        symbols: each device's pilot and payload, or zeros, where messages are weighed.
     """
 
     state: Float[Array, " S"]
@@ -39,6 +39,8 @@ class Mode(NamedTuple):
     @property
     def gains(self) -> Inexact[Array, "*N S"]:
         """The state as the Kalman filter takes it, whose channels are without their phases."""
+        if self.symbols is not None:  # They say who sent what, also where no pilot was sent.
+            return self.state.at[..., : self.symbols.shape[-2]].set(1)
         return with_phases(self.state, self.phase)
 
     def sending(self, pilot: Pilot) -> Pilot:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
 from ...models.blocks import BlockModel, payload_turns
+from ...models.parts.payload import MESSAGE, PAYLOAD, PILOT, options_of, payload_law
 from ...models.support.arrays import adjoint
 from ..beliefs.modes import Mode, Told
 from ..beliefs.weighing import Forecast, log_likelihoods
@@ -39,14 +39,15 @@ def has_codebook(model: BlockModel) -> bool:
 
 
 def codebook(model: BlockModel) -> Complex[Array, "RK C L+D"]:
-    """What each mode of each device sends for each of its C messages, pilot first."""
-    K = model.devices
+    """What each mode of each device sends for each of its C options, pilot first."""
+    K, options = model.devices, options_of(model)
     book = (jnp.ones((K, 1)) if model.pilots is None else jnp.asarray(model.pilots).T)[:, None]
+    book = book * options[:, PILOT, None]
     if model.packets is not None:
-        messages = model.packets.messages()
+        messages = model.packets.messages()[options[:, MESSAGE]]
         payload = model.packets.modulate(messages[None].repeat(K, 0), jnp.arange(K)[:, None])
-        payload = payload * payload_turns(model)[:, None]
-        book = jnp.concatenate([book.repeat(len(messages), 1), payload], axis=-1)
+        payload = payload * payload_turns(model)[:, None] * options[:, PAYLOAD, None]
+        book = jnp.concatenate([book, payload], axis=-1)
     if model.shapes is None:
         return book
     return jnp.concatenate(model.shapes[:, None, None, : book.shape[-1]] * book)
@@ -92,27 +93,43 @@ def as_one_block(
 
 def message_count(model: BlockModel, coordinated: bool) -> int:
     """The modes of one slot."""
-    choices = (1 if model.packets is None else len(model.packets.messages())) + (not coordinated)
-    return choices**model.devices * 2 ** (state_size(model) - model.devices)
+    return _choices(model, coordinated) ** model.devices * 2 ** (state_size(model) - model.devices)
 
 
 def all_messages(
-    book: Complex[Array, "RK C L+D"], K: int, told: Told, view: Forecast, prior: Mode, _: Array
+    model: BlockModel,
+    book: Complex[Array, "RK C L+D"],
+    told: Told,
+    view: Forecast,
+    prior: Mode,
+    _: Array,
 ) -> Proposed:
-    """Each device is silent or sends any message. Told q, a silent one's messages are all alike."""
-    senders, count = book.shape[:2]
-    choices = np.array(list(itertools.product(range(-(told is None), count), repeat=K)))
+    """Each device takes any of its options. Told q, it takes those that agree, and no more."""
+    senders, K, options = len(book), model.devices, options_of(model)
+    pilot, payload, message = jnp.asarray(options).T
+    choices = np.array(list(itertools.product(range(_choices(model, told is not None)), repeat=K)))
     levels = all_patterns(len(prior.state) - senders)
     choices, levels = choices.repeat(len(levels), 0), jnp.tile(levels, (len(choices), 1))
-    q = jnp.asarray(choices >= 0, float) * (1 if told is None else told)
+    if told is not None:
+        choices += jnp.where(told > 0, pilot.argmax(), 0)
+    q = pilot.at[choices].get(mode="clip").astype(float)
     states = jnp.hstack([*[q] * (senders // K), levels])
-    symbols = book[np.arange(senders), np.tile(choices, senders // K)]
+    symbols = book[np.arange(senders), jnp.tile(choices, senders // K)]
 
     def fit(state: Array, symbols: Array) -> Array:
         carried = view._replace(pilot=view.pilot._replace(pilots=symbols.T))
-        return log_likelihoods(carried, state[None])[0]
+        return log_likelihoods(carried, Mode(state, symbols=symbols).gains[None])[0]
 
     free = np.r_[:K, senders : len(prior.state)]
     priors = log_prior(prior.state[free], states[:, free])
-    priors -= math.log(count) * (choices >= 0).sum(axis=1)
+    if model.packets is not None:
+        chance = payload_law(model, q).mean
+        each = jnp.where(payload[choices], chance / (1 + message.max()), 1 - chance)
+        priors += jnp.log(each * (choices < len(options))).sum(axis=1)
     return Proposed(states, jax.vmap(fit)(states, symbols) + priors, symbols=symbols)
+
+
+def _choices(model: BlockModel, coordinated: bool) -> int:
+    """For one device."""
+    options = options_of(model)
+    return int(np.bincount(options[:, PILOT]).max()) if coordinated else len(options)

@@ -68,7 +68,8 @@ def _sent(
     slot: Slot, devices: Int[Array, " k"], who: Bool[Array, " k"], offsets: Float[Array, "k 2"]
 ) -> Complex[Array, "k T"]:
     link, received = slot.link, slot.received
-    symbols = jnp.hstack([received.pilots.T[devices], slot.packets.symbols[devices]])
+    pilots = received.pilots.T[devices] * (slot.pilot_odds[devices, None] > 0)
+    symbols = jnp.hstack([pilots, slot.packets.symbols[devices]])
     return symbols * who[:, None] * received.usable * link.turns(offsets)
 
 
@@ -87,7 +88,7 @@ def _without_packets(
         sent = _sent(slot, devices, known, offsets)
         X, gram = link.in_modes(sent).reshape(-1, T), link.gram(sent[:, read], read)
         heard = (signal - mean.T @ X)[:, read] @ adjoint(X[:, read])
-        change, width, used = _regress(heard, gram, level / variance)
+        change, width, used = regress(heard, gram, level / variance)
         residual, free = signal - (mean + change).T @ X, jnp.maximum(count - used, 1)
         around = residual[:, read] @ adjoint(residual[:, read]) / free
         fitted = (mean + change).reshape(-1, R, M), X.reshape(-1, R, T), residual, around
@@ -131,7 +132,7 @@ def _with_soft_symbols(
     sent = _sent(slot, devices, soft, left.offsets[devices])
     X, gram = link.in_modes(sent)[..., L:], link.gram(sent[:, L:], slice(L, None))
     heard = left.signal[:, L:] @ adjoint(X.reshape(len(gram), -1))
-    change, width, _ = _regress(heard, gram, jnp.ones(len(gram), "float32"))
+    change, width, _ = regress(heard, gram, jnp.ones(len(gram), "float32"))
     guess = chance[:, None, None] * slot.detection.channels[devices]
     error = (width / jnp.maximum(1 - width, 1e-6)).reshape(len(devices), -1)
     rows = jnp.where(soft, devices, link.devices)
@@ -141,7 +142,7 @@ def _with_soft_symbols(
     )
 
 
-def _regress(
+def regress(
     heard: Complex[Array, "M k"], gram: Complex[Array, "k k"], ridge: Float[Array, " k"]
 ) -> tuple[Complex[Array, "k M"], Float[Array, " k"], Float[Array, ""]]:
     """Ridge regression, from a signal times X^H and from X X^H.

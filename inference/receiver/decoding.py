@@ -52,24 +52,33 @@ def decode_packets(slot: Slot) -> Packets:
     """The decoder as a block: demap and decode each tried word, or else give its soft symbols."""
     packet, (devices, tried, *_), old = slot.link.packet, slot.equalized, slot.packets
     assert packet is not None
-    estimate, variance, llr, information = likelihoods(slot)
-    found = decode(packet, llr, devices, tried & (information > _HOPELESS * packet.bits))
-    mean, spread = soft_symbols(packet, found.llr)
-
-    # Expectation propagation's quotient of the posterior and the equaliser's estimate.
-    spread, passed = _mean(slot, spread), found.passed[:, None]
-    slope = jnp.minimum(spread * _mean(slot, 1 / variance), _STEEPEST)
-    exact = packet.modulate(found.bits, devices).astype(estimate.dtype)
-    symbols = jnp.where(passed, exact, (mean - slope * estimate) / (1 - slope))
-    width = jnp.minimum(spread / (1 - slope), 1) * ~passed
+    heard = likelihoods(slot, *slot.equalized[2:])
+    found = decode(
+        packet, heard.llr, devices, tried & (heard.information > _HOPELESS * packet.bits)
+    )
+    symbols, width = extrinsic(slot, heard._replace(llr=found.llr))
+    exact = packet.modulate(found.bits, devices).astype(symbols.dtype)
+    symbols = jnp.where(found.passed[:, None], exact, symbols)
     rows = jnp.where(tried, devices, len(old.decoded))
-    new = found.passed, found.bits, symbols, width[:, 0]
+    new = found.passed, found.bits, symbols, width * ~found.passed
     return Packets(*(x.at[rows].set(y, mode="drop") for x, y in zip(old, new, strict=True)))
 
 
-def likelihoods(slot: Slot) -> Likelihoods:
-    """The equalised words, held against their own energy, and demapped."""
-    packet, (*_, estimate, variance) = slot.link.packet, slot.equalized
+def extrinsic(slot: Slot, posterior: Likelihoods) -> tuple[Complex[Array, "K D"], Array]:
+    """Soft symbols and their variance: the quotient of the posterior and the equaliser's estimate."""
+    assert slot.link.packet is not None
+    mean, spread = soft_symbols(slot.link.packet, posterior.llr)
+    spread = _mean(slot, spread)
+    slope = jnp.minimum(spread * _mean(slot, 1 / posterior.variance), _STEEPEST)
+    width = jnp.minimum(spread / (1 - slope), 1)[:, 0]
+    return (mean - slope * posterior.estimate) / (1 - slope), width
+
+
+def likelihoods(
+    slot: Slot, estimate: Complex[Array, "K D"], variance: Float[Array, "K #D"]
+) -> Likelihoods:
+    """Equalised words, held against their own energy, and demapped."""
+    packet = slot.link.packet
     assert packet is not None
     usable = slot.received.usable[-packet.symbols :]
     count = jnp.maximum(usable.sum(dtype="float32"), 1)

@@ -61,7 +61,8 @@ def detect(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Detec
     found = _weighed(plan, beams, slot)
     # A sender spoils the others' cancelling, so its pilot can pass for their error. A retry knows
     # from the payload that somebody is left, and the first one takes the odds given that.
-    lift = jnp.clip(-jax.nn.logsumexp(found.log_odds), 0, CERTAIN) * (slot.retry == 1)
+    lift = jnp.clip(-jax.nn.logsumexp(found.log_odds), 0, CERTAIN)
+    lift *= (slot.retry == 1) & ~slot.prediction.data_only.any()
     return found._replace(log_odds=found.log_odds + lift)
 
 
@@ -73,8 +74,13 @@ def _weighed(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Det
         return _by_direction(plan, slot, slabs, None)
     if link.packet is None:
         return _by_direction(plan, slot, slabs, beams)
-    symbols = slot.received.usable.sum(dtype="float32")
-    levels, axes = jnp.linalg.eigh(left.signal @ adjoint(left.signal) / jnp.maximum(symbols, 1))
+    # A pilot with no payload would drown in the whole slot, so then all pilots weigh half.
+    L, T = len(link.pilots), len(slot.received.usable)
+    boost = jnp.where(slot.prediction.pilot_only.any(), max(T / L - 1, 1), 1).astype("float32")
+    weights = jnp.where(jnp.arange(T) < L, boost, 1) * slot.received.usable
+    total, squares = (jnp.maximum(x.sum(), 1) for x in (weights, weights**2))
+    symbols = total**2 / squares
+    levels, axes = jnp.linalg.eigh((left.signal * weights) @ adjoint(left.signal) / total)
     ranks, axes = _ranks(slot), axes[:, ::-1]
     if not ranks:
         return _by_direction(plan, slot, slabs, axes)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...models.support.arrays import adjoint
 from ..beliefs.gaussian import energy
@@ -14,6 +14,7 @@ from ..proposals.matrix_sites import Moments
 from .forms import ISOTROPIC, WHOLE, in_blocks, in_form, transformed
 from .noise import noise_edge
 from .slot import CERTAIN, Slot
+from .streams.kinds import pilots_alone
 
 # A device that sent with less chance than this moves its track by nothing that matters.
 _NEGLIGIBLE = 1e-2
@@ -22,21 +23,25 @@ _NEGLIGIBLE = 1e-2
 class Evidence(NamedTuple):
     """`devices` are those that were seen, likeliest first, and `chance` is zero past the last.
 
+    `log_odds` are those of a pilot, and `chance` is that of a pilot or a decoded packet.
     `interference` is the noise, with whatever stands out of it that no packet explains.
+    `pilot_only` marks those that clearly sent a pilot and no payload.
     """
 
     log_odds: Float[Array, " N"]
     devices: Int[Array, " K"]
     chance: Float[Array, " K"]
     interference: Complex[Array, "M M"]
+    pilot_only: Bool[Array, " N"]
 
 
 def evidence_of(slot: Slot) -> Evidence:
     link, decoded, found = slot.link, slot.packets.decoded, slot.detection
     odds = found.log_odds if found.view.log_odds is None else found.view.log_odds
-    odds = jnp.where(decoded, CERTAIN, odds.clip(-CERTAIN, CERTAIN / 2))
-    seen = decoded.at[found.view.devices].set(True, mode="drop")
-    ranked, devices = jax.lax.top_k(jnp.where(seen, odds, -jnp.inf), link.capacity)
+    odds = jnp.where(decoded, slot.pilot_odds, odds.clip(-CERTAIN, CERTAIN / 2))
+    seen = jnp.zeros_like(decoded).at[found.view.devices].set(True, mode="drop")
+    ranked = jnp.where(decoded, CERTAIN, jnp.where(seen, odds, -jnp.inf))
+    ranked, devices = jax.lax.top_k(ranked, link.capacity)
     chance, interference = jax.nn.sigmoid(ranked), slot.left.interference
     if link.packet is not None:
         levels, axes = jnp.linalg.eigh(interference)
@@ -44,7 +49,8 @@ def evidence_of(slot: Slot) -> Evidence:
             levels > noise_edge(len(axes), jnp.maximum(slot.left.free, 1)), levels, 1
         )
         interference = (axes * levels) @ adjoint(axes)
-    return Evidence(odds, devices, chance * (chance > _NEGLIGIBLE), interference)
+    alone = decoded if link.packet is None else pilots_alone(slot, odds)
+    return Evidence(odds, devices, chance * (chance > _NEGLIGIBLE), interference, alone)
 
 
 def views(slot: Slot, evidence: Evidence, devices: Int[Array, " k"], form: int) -> Moments:
@@ -81,5 +87,5 @@ def decisions(slot: Slot, evidence: Evidence) -> dict[str, Any]:
     said = {"q_prob": chance, "q_score": odds}
     if slot.link.packet is None:
         return said
-    bits = slot.packets.bits * (odds > 0)[:, None]
+    bits = slot.packets.bits * ((odds > 0) | slot.packets.decoded)[:, None]
     return said | {"decoded": slot.packets.decoded, "decoded_bits": bits}

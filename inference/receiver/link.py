@@ -56,6 +56,7 @@ class Link:
         passes: the most passes of the decoder in a slot.
         capacity: K, the most senders that a slot is searched for. Any others stay in the noise.
         retries: how often a slot may be searched again under a wider prior.
+        subcarriers: of a wideband system, which are among the M antennas here, and run fastest.
         gives_grid: whether estimates hold the channels on the whole grid.
     """
 
@@ -77,6 +78,7 @@ class Link:
     capacity: int = dataclasses.field(metadata={"static": True})
     packet: PacketFormat | None = dataclasses.field(metadata={"static": True})
     real: bool = dataclasses.field(metadata={"static": True})
+    subcarriers: int = dataclasses.field(metadata={"static": True})
     gives_grid: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
@@ -189,6 +191,7 @@ def link_of(
         capacity=min(N, 8 * -(-most // 8)) if passes else N,
         packet=packet,
         real=not system.complex_valued,
+        subcarriers=system.subcarriers or 1,
     )
 
 

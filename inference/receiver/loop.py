@@ -21,6 +21,8 @@ from .equalization import worth_trying
 from .naming import rename
 from .noise import MARGIN, noise_edge
 from .slot import Slot, blank_parts
+from .streams.finding import find_streams
+from .streams.kinds import pilot_odds, piloted_streams
 
 # The most passes in a row with no new packet. Soft symbols gain from each other, so a search
 # with few senders left gets fewer.
@@ -42,7 +44,7 @@ def receive(blocks: Blocks, slot: Slot) -> Slot:
     """The slot as it ends. Its detection is of the undecoded devices, by their pilots alone."""
     slot = slot._replace(received=blocks.front_end(slot))
     slot = slot._replace(prediction=(first := blocks.prior(slot)))
-    blanks, observed = _blanks(slot)
+    blanks, observed, decoupled = _blanks(slot)
     slot = slot._replace(**blanks)
     if slot.link.packet is None:
         return _when(observed, lambda slot: slot._replace(detection=blocks.detector(slot)), slot)
@@ -52,12 +54,16 @@ def receive(blocks: Blocks, slot: Slot) -> Slot:
         slot = slot._replace(packets=blocks.decoder(slot))
         if slot.link.shares_ports:
             slot = slot._replace(**_renamed(slot))
+        slot = _when(decoupled, lambda slot: slot._replace(pilot_odds=_pilot_odds(slot)), slot)
         return slot._replace(left=blocks.canceller(slot))
 
     def one_pass(slot: Slot, last: Any, idle: Any, _: Any) -> tuple[Slot, Any, Any, Any]:
-        slot = slot._replace(detection=blocks.detector(slot))
+        by_pilots = blocks.detector(_when(decoupled, _with_piloted_streams, slot))
+        slot = slot._replace(detection=by_pilots)
+        slot = _when(decoupled, lambda x: _when(~last, _with_streams, x), slot)
         trying, before = _is_worth_decoding(slot, last), slot.packets.decoded
         slot = _when(trying, decode, slot)
+        slot = _when(decoupled, lambda slot: slot._replace(detection=by_pilots), slot)
         counts, idle, going = _after_a_pass(slot, before, trying, idle)
         return slot._replace(**counts), last, idle, going
 
@@ -74,16 +80,27 @@ def receive(blocks: Blocks, slot: Slot) -> Slot:
     return _repeat(search, slot, np.False_, observed)[0]._replace(prediction=first)
 
 
-_renamed = jax.jit(rename)
+def _with_streams(slot: Slot) -> Slot:
+    return slot._replace(**_streams(slot))
+
+
+def _with_piloted_streams(slot: Slot) -> Slot:
+    return slot._replace(**_piloted(slot))
+
+
+_renamed, _streams, _piloted, _pilot_odds = map(
+    jax.jit, (rename, find_streams, piloted_streams, pilot_odds)
+)
 
 
 @jax.jit
-def _blanks(slot: Slot) -> tuple[dict[str, Any], Bool[Array, ""]]:
-    """The parts before anything is detected, and whether the slot was observed."""
+def _blanks(slot: Slot) -> tuple[dict[str, Any], Bool[Array, ""], Bool[Array, ""]]:
+    """The first parts, whether the slot was observed, and whether pilots and data may come apart."""
     parts = blank_parts(slot.link, slot.received, slot.prediction)
     parts |= dict.fromkeys(("retry", "passes"), jnp.zeros((), "int32"))
     parts |= {"fresh": jnp.array(True), "detection": undetected(slot)}
-    return parts, slot.received.usable.any()
+    decoupled = slot.prediction.pilot_only.any() | slot.prediction.data_only.any()
+    return parts, slot.received.usable.any(), decoupled
 
 
 @jax.jit
@@ -98,7 +115,11 @@ def _after_a_pass(
     """The slot's counts, the passes in a row with no new packet, and whether to go on."""
     news, passes = (slot.packets.decoded & ~before).any(), slot.passes + tried
     hope = (jax.nn.sigmoid(slot.detection.log_odds) * worth_trying(slot)).sum()
-    patience = jnp.where(slot.retry > 0, _PATIENCE, jnp.minimum(_PATIENCE, 1 + hope))
+    patience = jnp.where(
+        (slot.retry > 0) | slot.prediction.data_only.any(),
+        _PATIENCE,
+        jnp.minimum(_PATIENCE, 1 + hope),
+    )
     idle = jnp.where(news, 0, idle + 1)
     going = tried & (idle < patience) & (passes < slot.link.passes) & (news | _is_anyone_left(slot))
     return {"fresh": news, "passes": passes}, idle, going

@@ -22,7 +22,7 @@ def rename(slot: Slot) -> dict[str, Any]:
     """
     link, packet, streams = slot.link, slot.link.packet, slot.equalized
     assert packet is not None and link.ports is not None
-    llr, information = likelihoods(slot)[2:]
+    llr, information = likelihoods(slot, *streams[2:])[2:]
     # At a low rate, one stream can hold two packets. A later pass would find the second.
     unnamed = ~slot.packets.decoded[streams.devices]
     failed = streams.tried & (unnamed | (link.passes == 1))
@@ -59,6 +59,7 @@ def rename(slot: Slot) -> dict[str, Any]:
     symbols = jnp.where(decoded[:, None], symbols, old.symbols[holder])
     return {
         "packets": type(old)(decoded, bits, symbols, old.variance[holder] * ~decoded),
+        "pilot_odds": slot.pilot_odds[holder],
         "detection": found._replace(
             log_odds=found.log_odds[holder], channels=found.channels[holder]
         ),

@@ -291,6 +291,8 @@ def _with_boost(memory: RadioMemory, slot: Slot) -> RadioMemory:
     step = ratio ** (
         0.5 * (not slot.link.shares_ports) / jnp.minimum(memory.slots + 2, _SLOW_SLOTS)
     )
+    # So would pilots with no payload, which are not cancelled.
+    step = jnp.where(slot.prediction.pilot_only.any(), 1, step)
     boost = memory.boost * (1 + error) ** share / step
     return memory._replace(
         boost=boost, boost_variance=variance, pilot_gain=memory.pilot_gain * step

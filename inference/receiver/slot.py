@@ -49,6 +49,7 @@ class Prediction(NamedTuple):
         covariance: (N, R) times the identity, (N, R, M) diagonal or (N, R, M, M).
         coherence: E exp(i phase) of a turn common to the modes: 1 if it is known, 0 if fresh.
         offsets, offset_variance: the turn over a slot and over the band, in radians.
+        pilot_only, data_only: as in `System`. `log_odds` are those of a pilot.
     """
 
     log_odds: Float[Array, " N"]
@@ -57,6 +58,8 @@ class Prediction(NamedTuple):
     coherence: Complex[Array, " N"]
     offsets: Float[Array, "N 2"]
     offset_variance: Float[Array, "N 2"]
+    pilot_only: Float[Array, " N"]
+    data_only: Float[Array, " N"]
 
 
 class View(NamedTuple):
@@ -141,7 +144,8 @@ class Slot(NamedTuple):
         retry: 0 at first. While a signal is left, the slot is searched again under a wider prior.
         passes: of the decoder, so far.
         fresh: whether the search has just begun, or a packet has just been cancelled.
-        q, h: who sent and the true channels, perhaps on the whole grid, if the receiver is told.
+        q, h, q_payload: the truth, if the receiver is told. h may be on the whole grid.
+        pilot_odds: the log odds that a device's packet, decoded or tried, came with a pilot.
         previous, memory: the last slot as it ended, and what a block has kept. Only a block of
             the user's gets these.
     """
@@ -151,6 +155,7 @@ class Slot(NamedTuple):
     number: Int[Array, ""]
     q: Float[Array, " N"] | None = None
     h: Complex[Array, "N M *grid"] | None = None
+    q_payload: Float[Array, " N"] | None = None
     retry: Any = 0
     passes: Any = 0
     fresh: Any = True
@@ -160,6 +165,7 @@ class Slot(NamedTuple):
     equalized: Equalized = None  # pyright: ignore
     packets: Packets = None  # pyright: ignore
     left: Remainder = None  # pyright: ignore
+    pilot_odds: Float[Array, " N"] = None  # pyright: ignore
     previous: Slot | None = None
     memory: Any = None
 
@@ -182,6 +188,7 @@ def blank_parts(link: Link, received: Received, prediction: Prediction) -> dict[
         "equalized": Equalized(
             devices, devices < 0, symbols[:K], jnp.ones((K, 1 if R == 1 else D), "float32")
         ),
+        "pilot_odds": CERTAIN * ones,
         "packets": Packets(ones < 0, jnp.zeros((N, B), "int8"), symbols, ones),
         "left": Remainder(
             received.signal, identity, channels, unseen, identity, *prediction[4:6], free

@@ -48,6 +48,7 @@ class Standard(NamedTuple):
             jnp.ones(N, "complex64"),
             link.offsets,
             0 * link.offsets,
+            *jnp.zeros((2, N), "float32"),
         )
 
     def detect(self, slot: Slot) -> Detection:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Int
 from ...models.support.compiling import quick_options
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.system import System
+from ..beliefs.beams import strongest_beam
 from ..interface import Estimate, Tracker, bind
 from ..learning.bases import array_shape, beams
 from ..proposals.propagation import Plan, overlap_of
@@ -77,7 +78,8 @@ class Receiver(NamedTuple):
             signal = jnp.hstack([signal, seen.payload])
         h = getattr(seen, "h", None)
         h = getattr(seen, "h_grid", None) if h is None else h
-        return Slot(self.link.in_slot(state.number), signal, state.number, seen.q, h)
+        truth = seen.q, h, getattr(seen, "q_payload", None)
+        return Slot(self.link.in_slot(state.number), signal, state.number, *truth)
 
 
 class State(NamedTuple):
@@ -134,6 +136,7 @@ def receiver(
     if h_grid and system.pilot_mask is None:
         raise InputError("h_grid is for a resource grid, and these data have none. Leave it out.")
     truth = (genie,) if isinstance(genie, str) else ("h",) * bool(genie)
+    truth += ("q_payload",) * bool(genie and system.blocks.kinds_of_slot)
     if standard is not None:
         if genie:
             raise InputError("standard and genie are two receivers. Leave out one of them.")
@@ -206,6 +209,10 @@ def finish(receiver: Receiver, state: State, slot: Slot, seen: Any) -> tuple[Sta
     if receiver.link.gives_grid:
         shapes = receiver.link.on_the_grid(slot.left.offsets)
         grid = jnp.einsum("nrm,nrsf->nmsf", modes.astype(shapes.dtype), shapes)  # pyright: ignore
+    if said.beam is None:
+        said = said._replace(
+            beam=strongest_beam(said.h_mean, subcarriers=receiver.link.subcarriers)
+        )
     said = said._replace(h_grid=grid)
     return type(state)(radio, memory, state.number + 1), said
 

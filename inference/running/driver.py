@@ -33,7 +33,7 @@ _MOST_RUNS = 32
 _STATE_COPIES = 4
 # Larger pieces go back to the system when freed, and their pages then fault in again.
 _PIECE_BYTES = 2**21
-_REAL = ("q", "outlier", "phase")
+_REAL = ("q", "q_payload", "outlier", "phase")
 
 
 def run(job: Job, consume: Consumer, progress: Progress | None = None) -> None:

@@ -27,6 +27,7 @@ _CURES = {
     "y_idle": "an unused pilot's output. Add y_idle (slot, antenna), or keep the collisions",
     "payload": "the symbols after the pilot. Add payload (slot, antenna, payload_symbol)",
     "h": "the true channels. Add h (slot, device, antenna), or on a grid h_grid",
+    "q_payload": f"who sent a payload, {_SIMULATED}",
     "outlier": f"the jammed slots, {_SIMULATED}",
     "phase": f"the devices' phases, {_SIMULATED}",
 }

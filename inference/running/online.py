@@ -177,8 +177,8 @@ class OnlineTracker:
         if not np.isfinite(outputs["h_mean"].sum()):
             name, cure = self._name, breakdown_cure(self._system, self._last_slot)
             raise InputError(f"{name} gave NaN or infinity at slot {self._slot + 1}. {cure}")
-        if self._system.subcarriers:
-            outputs["h_mean"] = outputs["h_mean"].reshape(-1, *self._system.channel_shape)
+        for name in outputs.keys() & {"h_mean", "beam"}:
+            outputs[name] = outputs[name].reshape(-1, *self._system.channel_shape)
         return Estimate(**outputs)
 
     def _unpacked(self, grid: np.ndarray, payload: ArrayLike | None) -> dict[str, Any]:

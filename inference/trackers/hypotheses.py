@@ -125,7 +125,7 @@ def _keep_all(
     silence, given = propose[:1], model
     if has_codebook(given):
         model, book, seen = as_one_block(given, seen)
-        propose = partial(all_messages, book, given.devices, told)
+        propose = partial(all_messages, given, book, told)
         told = None if told is None else jnp.tile(told, given.modes)
         silence = jnp.hstack([*[silence[:, : given.devices]] * (given.modes - 1), silence])
     pilot = receive(model, seen.y, mixture.slot)

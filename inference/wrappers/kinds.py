@@ -79,6 +79,7 @@ def blank_observation(system: System, needs: tuple[str, ...]) -> Any:
     known = {"y": y, "y_idle": y, "q": silence, "phase": silence, "outlier": np.zeros(())}
     known["payload"] = np.full((system.width, system.payload_symbols), nothing)
     known["h"] = np.zeros((system.devices, system.width), y.dtype)
+    known["q_payload"] = silence
     if "h_grid" in needs:
         known["h_grid"] = np.zeros((*known["h"].shape, *np.shape(system.pilot_mask)), y.dtype)  # pyright: ignore
     return observation_of({name: known[name] for name in ("y", *needs)})

@@ -20,7 +20,7 @@ from .stored import Contents, Stored, require_within, reshaped
 FORMAT_VERSION = 4
 # The version that brought each variable. An older reader would drop or misread it.
 _SINCE = {x.name: max(part.version, x.version) for part in PARTS for x in part.fields}
-_SINCE |= {"delay_basis": 2, "payload": 3, "h_grid": 4}
+_SINCE |= {"delay_basis": 2, "payload": 3, "h_grid": 4, "q_payload": 4, "beam": 4}
 # .npz and .mat files have no attributes. These two become variables, and the rest one of JSON.
 _SCALARS = ("format_version", "seed")
 _REST = "metadata"

@@ -25,7 +25,7 @@ VARIABLES = (
 INCIDENTAL = frozenset(
     {*FIELDS, "outlier", "phase", "outlier_prob", "q_score", "delay_basis", "bits", "decoded"}
     - {*CELL_VARIABLES}
-    | {"h_grid"}
+    | {"h_grid", "beam"}
 )
 # The standard's own names.
 _ALIASES = {"n_id": "scrambling_id"}

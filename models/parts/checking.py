@@ -14,7 +14,7 @@ from ..support.errors import InputError, require_count
 from ..support.parameters import numbers, pilot_book, require_within
 from . import chains
 from .declarations import Field
-from .fields import ARRAY_FIELDS, CODING_FIELDS, FIELDS
+from .fields import ARRAY_FIELDS, CODING_FIELDS, FIELDS, KINDS_OF_SLOT
 from .grid import checked_grid
 
 
@@ -120,6 +120,11 @@ def packets_of(kept: Mapping[str, Any]) -> PacketFormat | None:
     # Symbols that are not read still set how far a channel moves between those of the pilot.
     unread = symbols and not (kept["frequency_offset"].any() or kept["doppler"])
     described = ("modulation", "code", *CODING_FIELDS)
+    for kind in (x for x in KINDS_OF_SLOT if kept[x].any() and not bits):
+        raise InputError(
+            f"{kind} says when a payload is sent, and there is none. Give payload_bits and "
+            "payload_symbols, or a grant's mcs_index."
+        )
     if not bits and (unread or not all(is_off(x, kept[x]) for x in described)):
         raise InputError(
             "A payload is described, but no payload_bits. Give a packet's bits, before the CRC, or "

@@ -44,6 +44,15 @@ def _overlapping(devices: int) -> dict[str, Any]:
     return {"pilots": [[math.cos(x) for x in angles], [math.sin(x) for x in angles]]}
 
 
+def _tiny_payload(_: int) -> dict[str, Any]:
+    return {"payload_bits": 1, "payload_symbols": 2, "code": "tiny"}
+
+
+def _kind_of_slot(name: str, text: str, label: str) -> Part:
+    field = Field(name, float, 0.0, text, label, PER_DEVICE, (0, 1), closed=True)
+    return Part(name, (field,), lambda devices: _tiny_payload(devices) | {name: 0.4}, version=4)
+
+
 def _tiny_grid(devices: int) -> dict[str, Any]:
     return _overlapping(devices) | {"pilot_mask": [[1, 0], [0, 1]], "subcarrier_spacing": 3e4}
 
@@ -218,9 +227,19 @@ PARTS = (
                 span=(0, 3),
             ),
         ),
-        lambda _: {"payload_bits": 1, "payload_symbols": 2, "code": "tiny"},
+        _tiny_payload,
         version=3,
         hides="bits",
+    ),
+    _kind_of_slot(
+        "pilot_only",
+        "Probability that a pilot has no payload after it.",
+        "share of pilots with no payload",
+    ),
+    _kind_of_slot(
+        "data_only",
+        "Probability that a device which sends no pilot sends a payload.",
+        "probability of a payload with no pilot",
     ),
     Part(
         "frequency_offset",
@@ -303,7 +322,10 @@ PARTS = (
     GRANT,
 )
 FIELDS = {field.name: field for part in PARTS for field in part.fields}
+# Each is a part of one field, and goes with the payload.
+KINDS_OF_SLOT = ("pilot_only", "data_only")
 PAYLOAD_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name == "payload")
+PAYLOAD_FIELDS += KINDS_OF_SLOT
 GRID_FIELDS = next(tuple(x.name for x in p.fields) for p in PARTS if p.name == "grid")
 GRANT_FIELDS = tuple(x.name for x in GRANT.fields)
 # All that says how the slots of a grant are sent.

@@ -42,6 +42,7 @@ def make_cell(
     h: ArrayLike | None = None,
     payload: ArrayLike | None = None,
     bits: ArrayLike | None = None,
+    q_payload: ArrayLike | None = None,
 ) -> xr.Dataset:
     """A cell's data set from received blocks. All but `pilots` and `group` may have a run axis.
 
@@ -56,6 +57,7 @@ def make_cell(
         q: (T, N) activity, for coordinated trackers.
         h: (T, N, M) true channels, for rates.
         payload, bits: (T, M, D) received after the pilots, and (T, N, B) sent, for scoring.
+        q_payload: (T, N), who sent those, if they are others than in `q`.
 
     If the system has subcarriers, `block`, `payload`, `h0` and `h` have a last axis of them.
     """
@@ -69,7 +71,7 @@ def make_cell(
             f"block has shape {block.shape}. Give (slot, {system.antennas} antennas, "
             f"{len(pilots)} symbols{band}), after an optional run axis."
         )
-    arrays = {"h0": h0, "q": q, "h": h, "payload": payload, "bits": bits}
+    arrays = {"h0": h0, "q": q, "h": h, "payload": payload, "bits": bits, "q_payload": q_payload}
     given: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
     block = block.astype(np.result_type(block, pilots), copy=False)
     data = make_dataset(None, wideband=bool(system.subcarriers), block=block, **given)

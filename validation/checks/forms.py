@@ -40,7 +40,11 @@ NAMED_FORMS = {
     "subcarriers": "two subcarriers",
     "cell": "a block of two symbols, on pilots that overlap",
     "frequency-offset": "a frequency_offset",
+}
+PAYLOAD_FORMS = {
     "payload": "a payload of one bit in the code 'tiny'",
+    "pilot-only": "that payload, missing after some pilots",
+    "data-only": "that payload, also without a pilot",
 }
 GRID_FORMS = {
     "grid": "that block on a resource grid of 2 x 2",
@@ -48,7 +52,8 @@ GRID_FORMS = {
     "doppler": "motion within a slot",
     "timing-offset": "a timing_offset on that grid",
 }
-NAMED_FORMS |= GRID_FORMS | {"grant": "a 5G NR grant of one PRB and one symbol"}
+NAMED_FORMS |= PAYLOAD_FORMS | GRID_FORMS
+NAMED_FORMS |= {"grant": "a 5G NR grant of one PRB and one symbol"}
 FORMS |= NAMED_FORMS
 # The forms that are parts beyond the paper's model, with the names of those parts.
 PARTS = {form: form.replace("-", "_") for form in FORMS if form.replace("-", "_") in small_cases(1)}
@@ -76,7 +81,7 @@ def mixtures(forms: Collection[str]) -> list[tuple[str, ...]]:
         ("per-mode", {"activity-chain", "subcarriers", "cell", "frequency-offset"}),
         # It has the shapes of the one before.
         ("per-mode", {"harvesting", "subcarriers", "cell", "frequency-offset"}),
-        ("dense", {"activity-law", "payload"}),
+        ("dense", {"activity-law", *PAYLOAD_FORMS}),
     ]
     own += [("isotropic", only) for only in (set(GRID_FORMS), {"grant"}) if only & set(forms)]
     shared = [x for x in forms if not any(x in only for _, only in own)]

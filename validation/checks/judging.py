@@ -65,6 +65,7 @@ class Judge:
         data = self.data
         if "payload" in data:
             self.is_exact = self.is_exact and not self.system.phase_noise.any()
+            self.is_exact &= "q_payload" in data or not self.system.blocks.kinds_of_slot
             reads = "is told the senders' bits too" if self.is_exact else "reads the pilots alone"
             self.notes.append(f"Where errors are held against jc-kf's, it {reads}.")
             if self.is_exact:

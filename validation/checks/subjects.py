@@ -18,6 +18,7 @@ from ...inference.wrappers.kinds import KIND_OPTIONS, Kind
 from ...models import InputError, System, paper_system, simulate, system_of, with_system
 from ...models.acquisition import link_system
 from ...models.coding.packets import MOST_ENUMERATED
+from ...models.parts.payload import option_count
 from ...models.dataset import axes_of, first, pilots_name
 from ...models.missing import with_known_activity
 from ...models.model import Generative
@@ -31,7 +32,7 @@ from ..studies.provenance import provenance
 from ..studies.study import labelled
 from .distance import OUTPUTS
 from .findings import Arrays
-from .forms import FORMS, GRID_FORMS, PARTS, declared_forms
+from .forms import FORMS, GRID_FORMS, PARTS, PAYLOAD_FORMS, declared_forms
 
 # With two devices the paper's activity is 1/2, at which no fault in the prior of q can show.
 DEFAULT_DEVICES = 3
@@ -124,7 +125,7 @@ def choose_data(
         enumerable = enumerable and system.payload_bits <= MOST_ENUMERATED
         if slots is None:
             bits = _DEFAULT_BITS if model is None else _USERS_MODEL_BITS
-            each = system.devices * math.log2(1 + 2**system.payload_bits)
+            each = system.devices * math.log2(option_count(system.blocks))
             each += "outlier" in system.hidden_variables
             slots = max(int(bits // each), 1) if enumerable else _LONG_SLOTS
             slots = min(slots, system.horizon or slots)
@@ -166,7 +167,8 @@ def _forms_of_ours(name: str) -> tuple[str, ...]:
 
     def is_used(form: str) -> bool:
         system = paper_system(2, 1, **small_cases(2)[PARTS[form]])
-        return form not in ("payload", "grant", *GRID_FORMS) and not ignored_parts(name, system)
+        compiles = form in ("grant", *PAYLOAD_FORMS, *GRID_FORMS)
+        return not compiles and not ignored_parts(name, system)
 
     return tuple(form for form in FORMS if form not in PARTS or is_used(form))
 

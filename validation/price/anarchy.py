@@ -82,9 +82,9 @@ def price_of_anarchy(
 
     Args:
         system: what to simulate. The coordinated tracker is told any jammed slots
-            too, so the price includes not knowing those. With a payload it is told the senders'
-            bits, the upper bound is the packet receiver's, and `lmmse` reads the pilots alone.
-            Phase noise is refused.
+            too, so the price includes not knowing those. With a payload it is told who sent one,
+            and their bits. The upper bound is then the packet receiver's, and `lmmse` reads the
+            pilots alone. Phase noise is refused.
         runs: how many to measure. By default, a number that takes a minute or two, repeated up to
             five times until at least 25 runs carry the price. With many antennas, few runs lose a
             track. Those measured are then drawn from more, `screened_runs`, and weighed.
@@ -99,7 +99,9 @@ def price_of_anarchy(
         `coordinated_mmse`, `uncoordinated_lower` and `uncoordinated_upper`, summed over devices
         and antennas; `lower`, `upper` and `lmmse_bound`, the price over the coordinated MMSE.
         Under enumeration `lower` equals `upper`, and is the paper's decomposition; `difference`
-        is then the plain difference of the two trackers' errors. Under bounds `upper` is the
+        is then the plain difference of the two trackers' errors. With `pilot_only` or `data_only`
+        it also gives `kind`: the part of the price that goes if the tracker is told each device's
+        kind of slot, but no bits. Under bounds `upper` is the
         lesser of `auto_bound` and `lmmse_bound`. Nothing is clipped, so chance can put `lower`
         above `upper`, or either under zero. The attribute `bounds_cross` is 1 if they cross
         beyond chance, and `effective_runs` counts the runs that carry the price at the last
@@ -273,6 +275,9 @@ def _enumerated(data: xr.Dataset) -> dict[str, Samples]:
     price = exact.price.sum("device").values
     difference = squared_distance(exact.h_mean, data.h) - squared_distance(joint.h_mean, data.h)
     samples = {"lower": price, "upper": price, "difference": difference}
+    if "q_payload" in data:
+        told = enumerate_posterior(data, given_kind=True)
+        samples["kind"] = squared_distance(exact.h_mean, told.h_mean)
     return {name: Samples(values, 0 * values) for name, values in samples.items()}
 
 

@@ -2,7 +2,8 @@
 
 Let m(q) be `jc-kf`'s estimate under history q. The price is the variance of m(q) given y.
 A history includes which slots were jammed, and `jc-kf` is told that too. With a payload it
-includes the senders' bits, and the only bound from below is 0: chains do not move among codewords.
+includes who sent one, and their bits. The only bound from below is then 0, since chains do not move
+among codewords.
 
 Above: any tracker's E|estimate - m(true q)|^2.
 Below: E|m(q') - m(q'')|^2 / 2, for two independent Gibbs chains that start at the true q. By the
@@ -28,6 +29,7 @@ from ...inference.sampling.gibbs import chain_bytes, states_along, sweep
 from ...models.blocks import BlockModel
 from ...models.dataset import pilots_name, read
 from ...models.measures import squared_error
+from ...models.parts.payload import payload_law
 from ...models.support.parallel import cores, in_parallel
 from .packets import told_packets, with_known_packets
 
@@ -163,7 +165,8 @@ def _traces(model: BlockModel, slots: int, seed: int, call: int) -> Float[Array,
             belief, _ = correct(belief, receive(model, silence, slot), q)
         else:
             bits = jax.random.bernoulli(key, shape=(model.devices, packets.bits))
-            belief = with_known_packets(model, belief, slot, silence, q, bits)
+            sent = payload_law(model, q[: model.devices]).sample(jax.random.fold_in(key, 1))
+            belief = with_known_packets(model, belief, slot, silence, q, sent, bits)
         return belief.cov, model.layout[2] * jnp.einsum("gkdd->", marginals(belief)[1]).real
 
     shape = (_HISTORIES_PER_CALL, slots, state_size(model))

@@ -19,14 +19,16 @@ from ...models.blocks import BlockModel, payload_turns
 from ...models.dataset import unfolded
 from ...models.nr.constant_pilots import with_constant_pilots
 from ...models.support.arrays import adjoint
+from ...models.variables import senders_name
 from ..references.joint import received_symbols, with_runs
 
 
 def told_packets(data: xr.Dataset) -> xr.Dataset:
-    """`h_mean` and `h_mse` given the data's `q`, `bits` and any `outlier`."""
+    """`h_mean` and `h_mse` given the data's `q`, `bits`, and any `q_payload` and `outlier`."""
     data, system = with_constant_pilots(*starting_point(data, coordinated=True))
     states = np.dstack([with_runs(data, name) for name in ("q", "outlier") if name in data])
-    arrays = with_runs(data, "h0"), received_symbols(data), states, with_runs(data, "bits")
+    packets = (with_runs(data, name) for name in (senders_name(data), "bits"))
+    arrays = with_runs(data, "h0"), received_symbols(data), states, *packets
     with jax.enable_x64(True):
         found = dict(zip(("h_mean", "h_mse"), _filter(system.blocks, *arrays), strict=True))
     has_runs = "run" in data.dims
@@ -39,23 +41,25 @@ def with_known_packets(
     slot: Int[Array, ""],
     y: Inexact[Array, "M L+D"],
     state: Float[Array, " S"],
+    q_payload: Int[Array, " K"],
     bits: Int[Array, "K B"],
 ) -> Gaussian:
     """Correct by a whole slot. Only the span of the devices' symbols says anything of h."""
     assert model.packets is not None
-    pilots = jnp.ones((1, model.devices)) if model.pilots is None else model.pilots
-    payload = model.packets.modulate(bits, jnp.arange(model.devices)) * payload_turns(model)
-    span, symbols = jnp.linalg.qr(jnp.concatenate([pilots, payload.T]))
+    K = model.devices
+    pilots = jnp.ones((1, K)) if model.pilots is None else model.pilots
+    payload = model.packets.modulate(bits, jnp.arange(K)) * payload_turns(model)
+    span, symbols = jnp.linalg.qr(jnp.concatenate([pilots * state[:K], payload.T * q_payload]))
     pilot = receive(dataclasses.replace(model, pilots=symbols), (adjoint(span) @ y.T).T, slot)
-    return correct(belief, pilot, state)[0]
+    return correct(belief, pilot, state.at[:K].set(1))[0]
 
 
 @jax.jit
 def _filter(model: BlockModel, *runs: Array) -> tuple[Array, Array]:
     def step(belief: Gaussian, inputs: tuple[Array, ...]) -> tuple[Gaussian, tuple[Array, Array]]:
-        slot, y, state, bits = inputs
+        slot, y, state, *packets = inputs
         belief = predict(model, belief, slot)
-        belief = with_known_packets(model, belief, slot, y, state.astype(float), bits)
+        belief = with_known_packets(model, belief, slot, y, state.astype(float), *packets)
         mean, cov = marginals(belief)
         error = model.layout[2] * jnp.einsum("gkdd->k", cov).real
         return belief, (model.join(mean.swapaxes(0, 1)), error)

@@ -14,10 +14,12 @@ from ...models.dataset import AXES, axes_of, unfolded
 from ...models.missing import observed_slots
 from ...models.model import Generative
 from ...models.nr.constant_pilots import with_constant_pilots
+from ...models.parts.payload import MESSAGE, PAYLOAD, options_of
 from ...models.support.arrays import even_share
 from ...models.support.errors import InputError, require_count, require_memory
 from ...models.support.parallel import Progress
 from ...models.system import System
+from ...models.variables import senders_name
 from .conditioning import Conditional, Gaussians, energy
 from .histories import Histories, Space, every_history, log_sum, normalised, space_of, summed_over
 from .joint import joint_gaussian, received_symbols, with_runs
@@ -47,6 +49,7 @@ def enumerate_posterior(
     system: System | None = None,
     *,
     given_q: bool = False,
+    given_kind: bool = False,
     smooth: bool = False,
     lag: int = 0,
     ahead: int = 0,
@@ -60,6 +63,7 @@ def enumerate_posterior(
             `payload`, the senders' messages are enumerated too, so take the code "tiny".
         system: what is assumed. The default is the one that the data carry.
         given_q: condition on all of the data's `q` too. Jammed slots and messages stay unknown.
+        given_kind: condition on `q_payload` as well as on `q`.
         smooth, lag, ahead: row t is given all pilots, those up to t + lag, or those up to
             t - ahead. By default it is given those up to t.
         model: a NumPyro function of your own, in place of `pilot_model`. Unless it is linear and
@@ -71,6 +75,7 @@ def enumerate_posterior(
         them. `log_lik` is always log p(y[t] | earlier y). `price` (slot, device) is the spread of
         the histories' means: the part of `h_mse` that is due to not knowing the discrete sites.
     """
+    given_q = given_q or given_kind
     data, system = with_constant_pilots(*starting_point(data, system, coordinated=given_q))
     system = system if "payload" in data else system.without("payload")
     if given_q and "q" not in data:
@@ -80,7 +85,8 @@ def enumerate_posterior(
     require_enumerable(system, slots, runs, given_q=given_q, model=model)
     program, space = bind(system, slots, model), space_of(system, slots, model)
     y, h0 = received_symbols(data), with_runs(data, "h0")
-    q, observed = with_runs(data, "q") if given_q else None, observed_slots(y)
+    told = [with_runs(data, x) for x in ("q", senders_name(data))[: given_q + given_kind]]
+    observed = observed_slots(y)
     histories = None if given_q else every_history(program, space)
     size = even_share(runs, _CHUNK_ENTRIES // (slots * system.devices * system.width))
     out: dict[str, np.ndarray] = {}
@@ -90,9 +96,9 @@ def enumerate_posterior(
         # Runs that miss the same slots, and have the same histories, share their covariances.
         groups: dict[object, list[int]] = {}
         for run in range(runs)[batch]:
-            groups.setdefault(run if given_q else observed[run].tobytes(), []).append(run)
+            groups.setdefault(tuple(x[run].tobytes() for x in (observed, *told)), []).append(run)
         for group in map(np.array, groups.values()):
-            own = space if q is None else space.given(q[group[0]])
+            own = space.given(*(x[group[0]] for x in told)) if told else space
             found = _posterior(
                 gaussians.of_runs(group - first),
                 own,
@@ -124,8 +130,8 @@ def enumerate_histories(
     """The Gaussians whose mixture is the posterior at the last slot of one run.
 
     Returns each history's `q` (history, slot, device) over the slots with an observation, and its
-    `outlier` and `bits` if it has any; its `probability`; and the last slot's `h_mean` and `h_mse`
-    under it. The likeliest comes first.
+    `outlier`, `q_payload` and `bits` if it has any; its `probability`; and the last slot's `h_mean`
+    and `h_mse` under it. The likeliest comes first.
     """
     data, system = with_constant_pilots(*starting_point(data, system))
     system = system if "payload" in data else system.without("payload")
@@ -157,8 +163,10 @@ def enumerate_histories(
     if _can_jam(system, space, model):
         mixture["outlier"] = axes[:2], states[..., -1]
     if system.packets is not None:
-        words = np.vstack([np.zeros(system.payload_bits, np.int8), system.packets.messages()])
-        mixture["bits"] = (*axes, "bit"), words[histories.values[:, space.q][:, seen]]
+        chosen = options_of(system.blocks)[histories.values[:, space.q][:, seen]]
+        mixture["bits"] = (*axes, "bit"), system.packets.messages()[chosen[..., MESSAGE]]
+        if system.blocks.kinds_of_slot:
+            mixture["q_payload"] = axes, chosen[..., PAYLOAD].astype(np.int8)
     return mixture.sortby("probability", ascending=False)
 
 

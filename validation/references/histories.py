@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...models.blocks import BlockModel
 from ...models.model import Generative
+from ...models.parts.payload import PAYLOAD, PILOT, options_of, payload_law
 from ...models.support.arrays import even_share
 from ...models.support.errors import InputError
 from ...models.system import System
@@ -26,7 +27,7 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 class Space(NamedTuple):
     """Element v of a history takes `choices[v]` values, from `lowest[v]` up.
 
-    With a payload, a device's element is 0 for silence, and else 1 plus the number of its message.
+    With a payload, a device's element is a row of `options`, as `options_of` gives them.
     """
 
     layout: Layout
@@ -36,19 +37,26 @@ class Space(NamedTuple):
     slot: Int[np.ndarray, " V"]
     # Where the activity lies, unless the model computes it from other sites.
     q: Int[np.ndarray, "T K"] | None
-    messages: int = 1
+    options: Int[np.ndarray, "option 3"] | None = None
 
     @property
     def bits(self) -> float:
         return float(np.log2(self.choices).sum())
 
-    def given(self, q: Int[np.ndarray, "T K"] | int) -> Space:
+    def given(
+        self, q: Int[np.ndarray, "T K"] | int, q_payload: Int[np.ndarray, "T K"] | None = None
+    ) -> Space:
         if self.q is None:
             raise NotEnumerableError(
                 "The model computes q, so q cannot be given. Draw it as the sites q_0, q_1, ..."
             )
         lowest, count = self.lowest.copy(), self.choices.copy()
-        lowest[self.q], count[self.q] = q, np.where(q, self.messages, 1)
+        lowest[self.q], count[self.q] = q, 1
+        if self.options is not None:
+            fits = self.options[:, PILOT] == np.asarray(q)[..., None]
+            if q_payload is not None:
+                fits &= self.options[:, PAYLOAD] == q_payload[..., None]
+            lowest[self.q], count[self.q] = fits.argmax(axis=-1), fits.sum(axis=-1)
         return self._replace(lowest=lowest, choices=count)
 
 
@@ -63,16 +71,16 @@ def space_of(system: System, slots: int, model: Generative | None = None) -> Spa
     """The histories to sum over. In `pilot_model`, a device that is certain to send adds none."""
     if model is not None:
         return _users_space(system, slots, model)
-    K, rows, messages = system.devices, np.arange(slots), 2**system.payload_bits
-    levels = len(system.blocks.noise_levels)
+    K, rows, options = system.devices, np.arange(slots), options_of(system.blocks)
+    levels, (without, with_pilot) = len(system.blocks.noise_levels), np.bincount(options[:, PILOT])
     silent, sending = possible_outcomes(system.blocks, slots).reshape(-1, 2).T
     return Space(
         (("q", (slots, K)), ("outlier", (slots,))),
-        np.concatenate([~silent, 0 * rows]),
-        np.concatenate([silent + messages * sending, np.full(slots, levels)]),
+        np.concatenate([without * ~silent, 0 * rows]),
+        np.concatenate([without * silent + with_pilot * sending, np.full(slots, levels)]),
         np.concatenate([np.repeat(rows, K), rows]),
         np.arange(slots * K).reshape(slots, K),
-        messages,
+        None if system.packets is None else options,
     )
 
 
@@ -107,8 +115,8 @@ def every_history(program: Program, space: Space, given_q: bool = False) -> Hist
     if program.system is None and total == 1:
         q, jammed = np.split(values[0], [-program.slots])
         return Histories(values, np.zeros(1), np.column_stack([q[space.q], jammed])[None])
-    if space.messages > 1:
-        return _with_messages(program, space, values, given_q)
+    if space.options is not None:
+        return _with_payloads(program, space, values, given_q)
     size = even_share(total, _PER_CALL)
     with jax.enable_x64(True):
         batches = (values[np.arange(i, i + size) % total] for i in range(0, total, size))
@@ -123,18 +131,28 @@ def every_history(program: Program, space: Space, given_q: bool = False) -> Hist
     return Histories(values, log_prior - log_sum(log_prior), indicators)
 
 
-def _with_messages(
+def _with_payloads(
     program: Program, space: Space, values: Int[np.ndarray, "H V"], given_q: bool
 ) -> Histories:
-    """Each history of the other sites, shared equally among its senders' messages."""
-    highest = np.minimum(space.lowest + space.choices - 1, 1)
-    bare = space._replace(choices=highest - space.lowest + 1, messages=1)
-    found, index = every_history(program, bare, given_q), np.zeros(len(values), int)
-    for element in np.flatnonzero(bare.choices > 1):
-        index = 2 * index + (values[:, element] > 0)
-    packets = found.indicators[..., :-1].sum(axis=(1, 2))
-    log_prior = found.log_prior - packets * np.log(space.messages)
-    return Histories(values, log_prior[index], found.indicators[index])
+    """Each history of the other sites, shared among who sends a payload, and their messages."""
+    assert space.options is not None and space.q is not None
+    pilot, payload, message = space.options.T.astype(np.int16)
+    bare, ends = values.copy(), np.stack([space.lowest, space.lowest + space.choices - 1])
+    bare[:, space.q], ends[:, space.q] = pilot[values[:, space.q]], pilot[ends[:, space.q]]
+    others = space._replace(lowest=ends[0], choices=ends[1] - ends[0] + 1, options=None)
+    found, index = every_history(program, others, given_q), np.zeros(len(values), int)
+    for element in np.flatnonzero(others.choices > 1):
+        index = 2 * index + bare[:, element]
+    with jax.enable_x64(True), np.errstate(divide="ignore"):
+        chance = np.asarray(payload_law(program.blocks, pilot[:, None]).mean)  # pyright: ignore
+        each = np.log(np.where(payload[:, None], chance / (1 + message.max()), 1 - chance))
+    each = np.broadcast_to(each, (len(each), space.q.shape[1]))
+    log_prior = found.log_prior[index]
+    for k, elements in enumerate(space.q.T):
+        log_prior = log_prior + each[values[:, elements], k].sum(axis=1)
+    if not np.isfinite(log_prior.max()):
+        raise InputError("The data's q_payload is impossible. Check pilot_only and data_only.")
+    return Histories(values, log_prior - log_sum(log_prior), found.indicators[index])
 
 
 def summed_over(

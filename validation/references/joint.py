@@ -24,6 +24,7 @@ from ...models.blocks import BlockModel
 from ...models.dataset import check_values, pilots_name, read
 from ...models.missing import require_whole_payloads
 from ...models.parts.dynamics import channel_path, never_acquired
+from ...models.parts.payload import options_of
 from ...models.support.arrays import adjoint
 from ...models.support.errors import InputError, require_memory
 from .conditioning import Conditional, energy, log_normal, project
@@ -179,8 +180,7 @@ def joint_gaussian(
     drive = np.broadcast_to(inputs[past:].reshape(T, 1, 1, d, -1), (T, *acquired.shape))
     with jax.enable_x64(True):
         path, pilots, precision = map(np.asarray, _probed(model, acquired, start, drive))
-        sent = pilots.T[None] if model.packets is None else _with_packets(model, pilots)
-    sent, K = np.concatenate([0 * sent[:1], sent]), K * model.modes
+        sent, K = _by_option(model, pilots), K * model.modes
     root = path[..., R * m :].transpose(1, 2, 0, 3, 4).reshape(G, K, T * d, white)
     symbols = y.reshape(R, T, M, -1).swapaxes(2, 3).reshape(R, -1, M)
     joint = Joint(
@@ -233,12 +233,15 @@ def _every_mode(model: BlockModel, gains: Float[Array, " RK"], slots: int) -> Ar
     return h[0] if model.shapes is None else h
 
 
-def _with_packets(
+def _by_option(
     model: BlockModel, pilots: Inexact[np.ndarray, "L K"]
-) -> Inexact[np.ndarray, "message K L+D"]:
-    assert model.packets is not None
-    payloads = np.asarray(_payloads(model, model.packets.messages()))
-    return np.concatenate([np.tile(pilots.T, (len(payloads), 1, 1)), payloads], axis=-1)
+) -> Inexact[np.ndarray, "option K L+D"]:
+    pilot, payload, message = options_of(model).T
+    sent = [pilot[:, None, None] * pilots.T]
+    if model.packets is not None:
+        payloads = np.asarray(_payloads(model, model.packets.messages()))
+        sent.append(payload[:, None, None] * payloads[message])
+    return np.concatenate(sent, axis=-1)
 
 
 @jax.jit
@@ -248,8 +251,8 @@ def _payloads(
     K = model.devices
 
     def received(message: Int[Array, " B"], sender: Float[Array, " RK"]) -> Inexact[Array, " D"]:
-        given = {"q": jnp.ones((1, K), int), "bits": jnp.tile(message, (1, K, 1))}
-        given["h"] = _every_mode(model, sender, 1)
+        given = dict.fromkeys(("q", "q_payload"), jnp.ones((1, K), int))
+        given |= {"bits": jnp.tile(message, (1, K, 1)), "h": _every_mode(model, sender, 1)}
         return Program(model, 1).run({}, jax.random.key(0), **given)["payload"]["fn"].mean[0, 0]
 
     return jax.vmap(lambda x: jax.vmap(partial(received, x))(jnp.eye(model.modes * K)))(messages)

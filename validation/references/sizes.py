@@ -59,7 +59,7 @@ def enumeration_seconds(
     except NotEnumerableError:
         return math.inf
     # Given q, the messages cost the most if everyone sent.
-    bits = space.given(1).bits if given_q else space.bits
+    bits = max(space.given(1).bits, known.bits) if given_q else space.bits
     if bits - known.bits > _MOST_BITS[0] or bits > _MOST_BITS[1]:
         return math.inf
     histories, columns = (runs * 2**bits, 1) if given_q else (2**bits, runs)

@@ -44,7 +44,8 @@ def posterior(
         y = np.concatenate([y.reshape(T, M, -1), payload], axis=-1)
         y[np.isnan(y).any(axis=(1, 2))] = np.nan
     mean, cov = channel_prior(system, h0, T)
-    choices, jammed, log_prior = _histories(system, T, q, len(symbols) - 1)
+    options = _options(system, payload is not None)
+    choices, jammed, log_prior = _histories(system, T, q, options)
     B, noise = _observation(system, _sent(system, symbols, choices), jammed)
     half = 1 if system.complex_valued else 1 / 2
 
@@ -65,7 +66,7 @@ def posterior(
         return {
             "h_mean": centre.reshape(T, K, M),
             "h_mse": (weights @ (variances + abs(means - centre) ** 2)).reshape(T, K, M).sum(-1),
-            "q_prob": np.tensordot(weights, choices > 0, axes=1),
+            "q_prob": np.tensordot(weights, options[choices, 0], axes=1),
         } | ({"outlier_prob": weights @ jammed} if system.outliers else {}), evidence
 
     moments, evidence = zip(*map(given, range(T + 1)), strict=True)
@@ -90,13 +91,21 @@ def draw(system: System, slots: int, rng: np.random.Generator) -> dict[str, np.n
     mean, cov = channel_prior(system, h0, slots)
     h = mean + normal(cov)
     jammed, symbols = 1 * (rng.random((1, slots)) < system.outliers), _symbols(system, True)
-    choices = q * (1 + rng.integers(len(symbols) - 1, size=q.shape)) if system.packets else q
+    options, choices = _options(system, True), q
+    if system.packets:
+        messages, sent = rng.integers(len(system.packets.messages()), size=q.shape), q
+        if system.pilot_only.any() or system.data_only.any():
+            sent = 1 * (rng.random(q.shape) < _payload_chance(system, q))
+        chosen = np.stack([q, sent, sent * messages], axis=-1)
+        choices = (chosen[:, :, None] == options).all(axis=-1).argmax(axis=-1)
     (B,), (noise,) = _observation(system, _sent(system, symbols, choices)[None], jammed)
     y, idle = (x.reshape(slots, M, -1) for x in (B @ h + normal(noise), normal(noise)))
     drawn = {"h0": h0, "q": q, "h": h.reshape(slots, K, M)}
     if system.packets:
         y, drawn["payload"] = np.split(y, [-system.payload_symbols], axis=-1)
-        drawn["bits"] = q[..., None] * system.packets.messages()[choices - 1]
+        drawn["bits"] = system.packets.messages()[options[choices, 2]]
+        if system.pilot_only.any() or system.data_only.any():
+            drawn["q_payload"] = options[choices, 1]
     received = {"y": y[..., 0], "y_idle": idle[..., 0]} if system.pilots is None else {"block": y}
     return received | drawn
 
@@ -161,22 +170,38 @@ def _slot_zero(
     return gain @ h0, gain @ P0 @ _adjoint(gain) + rest
 
 
+def _options(system: System, with_payload: bool) -> Int[np.ndarray, "choice 3"]:
+    """What a device may do in a slot: a pilot or none, a payload or none, and its message."""
+    if not (with_payload and system.packets):
+        return np.array([(0, 0, 0), (1, 0, 0)])
+    messages = range(len(system.packets.messages()))
+    alone = [(1, 0, 0)] * int(system.pilot_only.any())
+    alone += [(0, 1, x) for x in messages if system.data_only.any()]
+    return np.array([(0, 0, 0), *((1, 1, x) for x in messages), *alone])
+
+
+def _payload_chance(system: System, q: Int[np.ndarray, "*H K"]) -> Float[np.ndarray, "*H K"]:
+    return np.where(q, 1 - system.pilot_only, system.data_only)
+
+
 def _histories(
-    system: System, slots: int, q: np.ndarray | None, messages: int
+    system: System, slots: int, q: np.ndarray | None, options: Int[np.ndarray, "choice 3"]
 ) -> tuple[Int[np.ndarray, "H T K"], Int[np.ndarray, "H T"], Float[np.ndarray, " H"]]:
     """Every history that can happen, its jammed slots, and its log probability.
 
-    A device's entry is 0 for silence, and else 1 plus the number of its message.
+    A device's entry is a row of `options`.
     """
-    sending_any = range(1, 1 + messages)
     if q is None:
-        choices = _every([(0, *sending_any)] * slots * system.devices)
+        choices = _every([range(len(options))] * slots * system.devices)
     else:
-        choices = _every([sending_any if sent else (0,) for sent in q.ravel()])
+        choices = _every([np.flatnonzero(options[:, 0] == sent).tolist() for sent in q.ravel()])
     choices = choices.reshape(-1, slots, system.devices)
     jammed = _every([range(1 + bool(system.outliers))] * slots)
-    sent = choices > 0
-    prior = float(messages) ** -sent.sum(axis=(1, 2))
+    sent, packets = options[choices, 0], options[choices, 1]
+    prior = (1.0 + options[:, 2].max()) ** -packets.sum(axis=(1, 2))
+    if options[:, 1].any():
+        chance = _payload_chance(system, sent)
+        prior *= np.where(packets, chance, 1 - chance).prod(axis=(1, 2))
     for t in range(slots if q is None else 0):
         chance = sending(system, sent[:, :t])
         prior *= np.where(sent[:, t], chance, 1 - chance).prod(axis=-1)
@@ -223,19 +248,20 @@ def _battery(system: System) -> tuple[Float[np.ndarray, "K 2 n n"], Float[np.nda
 
 
 def _symbols(system: System, with_payload: bool) -> Inexact[np.ndarray, "choice K L"]:
-    """What each device transmits in a slot: nothing, or its pilot and then each message."""
-    K = system.devices
+    """What each device transmits in a slot, for each of its options."""
+    K, (pilot, payload, message) = system.devices, _options(system, with_payload).T
     symbols = np.ones((1, K, 1)) if system.pilots is None else system.pilots.T[None, system.group]
+    symbols = pilot[:, None, None] * symbols
     if with_payload and (packets := system.packets):
         with jax.enable_x64(True):
             coded = np.asarray(packets.modulate(packets.messages()[:, None], np.arange(K)))
-        symbols = np.concatenate([symbols.repeat(len(coded), axis=0), coded], axis=-1)
+        symbols = np.concatenate([symbols, payload[:, None, None] * coded[message]], axis=-1)
     if system.frequency_offset.any() or system.timing_offset.any():
         time, hertz = _places(system)[:, : symbols.shape[-1]]
         angles = system.frequency_offset[..., None] * time
         angles = angles - 2 * np.pi * system.timing_offset[..., None] * hertz
         symbols = symbols * np.exp(1j * angles)
-    return np.concatenate([0 * symbols[:1], symbols])
+    return symbols
 
 
 def _sent(

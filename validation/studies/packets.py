@@ -14,6 +14,7 @@ from ...models.dataset import read
 from ...models.measures import PACKET_OUTPUTS, Counts, can_count, count_packets, packet_terms
 from ...models.support.intervals import ENDS
 from ...models.support.uncertainty import RunningRatio
+from ...models.variables import senders_name
 from .events import warn_of_few_events
 from .tracks import require_matching
 
@@ -24,7 +25,7 @@ def packet_errors(
     """Score the packets that receivers decoded against those that were sent.
 
     Args:
-        data: holds the true `q` and `bits`. A slot in which they have a gap does not count.
+        data: holds the true `bits`, and `q_payload` or else `q`. A slot with a gap does not count.
         estimates: with `decoded` and `decoded_bits`, as `track` gives, or a dict from labels.
         skip: the number of first slots to leave out.
 
@@ -39,7 +40,7 @@ def packet_errors(
     """
     if isinstance(estimates, xr.Dataset):
         estimates = {estimates.attrs.get("tracker", "estimates"): estimates}
-    if "q" not in data or "bits" not in data or not estimates:
+    if senders_name(data) not in data or "bits" not in data or not estimates:
         raise InputError("Scoring packets needs estimates, and data with the true q and bits.")
     if not 0 <= skip < data.sizes["slot"]:
         raise InputError(f"skip must lie in [0, {data.sizes['slot']}), not {skip}.")

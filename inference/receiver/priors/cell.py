@@ -13,6 +13,9 @@ from ....models.support.arrays import adjoint
 _CELL_SLOTS, _ACTIVITY_SLOTS = 50, 300
 # After a long silence, it still expects so many senders in a slot.
 _FEWEST = 0.05
+# A kind of slot is searched for while it seems to come so often in a slot. After a single one, that
+# is for three times the cell's span.
+_RAREST = 1e-3
 # A given system counts as so many slots.
 GIVEN_SLOTS = 10
 
@@ -20,7 +23,8 @@ GIVEN_SLOTS = 10
 class Cell(NamedTuple):
     """`received` is the covariance of the signal without its noise, over `averaged` slots.
 
-    `sent` is each device's share of the `slots`, and `activity` is that of a typical one.
+    `sent` is each device's share of the `slots` with a pilot, and `activity` is a typical one's.
+    `alone` holds a typical one's shares with nothing but a pilot, and with nothing but a payload.
     """
 
     received: Complex[Array, "M M"]
@@ -28,6 +32,7 @@ class Cell(NamedTuple):
     sent: Float[Array, " N"]
     activity: Float[Array, ""]
     slots: Float[Array, ""]
+    alone: Float[Array, " 2"]
 
     def taking(self, sample: Complex[Array, "M M"], counts: Array, afresh: Array) -> Cell:
         """With one more slot's covariance, if that `counts`."""
@@ -39,10 +44,13 @@ class Cell(NamedTuple):
     def typical(
         self, noise: Array, energy: Array
     ) -> tuple[Complex[Array, "M M"], Float[Array, ""]]:
-        """A typical channel's covariance at unit power, and its power. `energy` is a symbol's."""
+        """A typical channel's covariance at unit power, and its power.
+
+        `energy` is what a typical device spends on a symbol, over all slots.
+        """
         levels, axes = jnp.linalg.eigh(self.received)
         levels = jnp.maximum(levels, 0.01 * noise)
-        power = levels.mean() / (energy * self.activity * len(self.sent))
+        power = levels.mean() / (energy * len(self.sent))
         return (axes * levels) @ adjoint(axes) / levels.mean(), power
 
     def chances(self, own: bool) -> Float[Array, " N"]:
@@ -53,13 +61,26 @@ class Cell(NamedTuple):
         trust *= slots / (slots + GIVEN_SLOTS)
         return jnp.clip(self.activity + trust * (self.sent - self.activity), 1e-6, 0.99)
 
-    def learning(self, chances: Float[Array, " N"], observed: Array) -> Cell:
+    def kinds_of_slot(self) -> Float[Array, " 2"]:
+        """`pilot_only` and `data_only`. One that has not been seen for long is exactly zero."""
+        seen = self.alone * len(self.sent) > _RAREST
+        return seen * jnp.minimum(self.alone / jnp.stack([self.activity, 1 - self.activity]), 0.99)
+
+    @property
+    def payloads(self) -> Float[Array, ""]:
+        """A typical device's share of the slots with a payload."""
+        return jnp.maximum(self.activity - self.alone[0], 0) + self.alone[1]
+
+    def learning(self, chances: Float[Array, " N"], alone: Array, observed: Array) -> Cell:
+        """`alone` counts this slot's pilots with no payload, and its payloads with no pilot."""
         slots, mean = self.slots + observed, jnp.maximum(chances.mean(), _FEWEST / len(chances))
         sent = self.sent + observed * (chances - self.sent) / jnp.clip(slots, 1, _ACTIVITY_SLOTS)
-        step = observed * (mean - self.activity) / jnp.minimum(slots + 2, _CELL_SLOTS)
-        return self._replace(sent=sent, activity=self.activity + step, slots=slots)
+        step = observed / jnp.minimum(slots + 2, _CELL_SLOTS)
+        activity = self.activity + step * (mean - self.activity)
+        alone = self.alone + step * (alone / len(chances) - self.alone)
+        return self._replace(sent=sent, activity=activity, slots=slots, alone=alone)
 
 
-def new_cell(activity: Float[Array, " N"], antennas: int) -> Cell:
+def new_cell(activity: Float[Array, " N"], alone: Float[Array, " 2"], antennas: int) -> Cell:
     mean, none = jnp.maximum(activity.mean(), _FEWEST / len(activity)), jnp.zeros((), "float32")
-    return Cell(jnp.zeros((antennas, antennas), "complex64"), none, activity, mean, none)
+    return Cell(jnp.zeros((antennas, antennas), "complex64"), none, activity, mean, none, alone)

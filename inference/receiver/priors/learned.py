@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ....models.support.arrays import adjoint
+from ...beliefs.beams import strongest_beam
 from ...beliefs.gaussian import energy
 from ...beliefs.phases import outer
 from ...interface import Estimate
@@ -20,6 +21,7 @@ from ..evidence import Evidence, decisions, evidence_of, views
 from ..forms import WHOLE, trace, transformed
 from ..link import Link
 from ..slot import Prediction, Slot, odds_of
+from ..streams.kinds import payloads_alone
 from .cell import GIVEN_SLOTS, Cell, new_cell
 from .directions import ERROR, Blend, Directions, new_directions, toeplitz_average
 from .motion import Oscillators, Phases, Speeds, new_motion
@@ -62,6 +64,7 @@ class Start(NamedTuple):
     """
 
     activity: Float[Array, " N"]
+    alone: Float[Array, " 2"]
     covariance: Complex[Array, "N M M"]
     error: Complex[Array, "N M M"]
     renewal: Float[Array, " N"]
@@ -96,7 +99,10 @@ class Learned:
 
     def init(self, link: Link, h0: Complex[Array, "N M"]) -> Memory:
         (N, M), start, warm = h0.shape, self.start, self.is_warm(h0)
-        cell, directions = new_cell(start.activity, M), new_directions(N, M, link.powers)
+        cell, directions = (
+            new_cell(start.activity, start.alone, M),
+            new_directions(N, M, link.powers),
+        )
         speeds, phases, oscillators = new_motion(link.offsets, self.band, link.ports is None)
         h0 = (warm * h0 / start.amplitude).astype("complex64")
         error = jnp.where(h0.any(), start.error, start.covariance)
@@ -104,9 +110,9 @@ class Learned:
         everyone, ones = jnp.arange(N), jnp.ones(N, "float32")
         given = everyone, warm * _GIVEN * ones, ones, latest, directions.profile, ones
         slots = jnp.float32(GIVEN_SLOTS) * warm
-        received = warm * jnp.tensordot(start.activity, start.covariance, 1)
+        received = warm * jnp.tensordot(start.activity + start.alone[1], start.covariance, 1)
         cell = cell._replace(received=received, averaged=slots, slots=slots)
-        gap = 1 / cell.chances(True)
+        gap = 1 / (cell.chances(True) + start.alone[1])
         change = 1 - (1 - start.renewal) ** gap
         speeds = speeds.learning(everyone, given[1] / 2, gap, change, 1e-3 * ones, 0 * ones)
         last = h0[:, None] * (link.powers * link.at_reference.conj())[:, None]
@@ -136,6 +142,7 @@ class Learned:
             white[:, None] * memory.directions.profile[..., None, None],
             jnp.ones_like(coherence) if slot.link.real else coherence,
             *memory.oscillators.expected(),
+            *jnp.tile(memory.cell.kinds_of_slot()[:, None], slot.link.devices),
         )
 
     def update(self, memory: Memory, slot: Slot) -> tuple[Memory, Estimate]:
@@ -172,9 +179,10 @@ class Learned:
         shares *= jnp.minimum(most / (trace(cov) + 1e-30), 1)
         memory, *sent = jax.lax.fori_loop(0, batches, take_in, (memory, modes, none))
         observed, left = slot.received.usable.any(), slot.left
+        alone = jnp.stack([evidence.pilot_only.sum(), payloads_alone(slot)]).astype("float32")
         offsets = slot.packets.decoded, left.offsets, left.offset_variance, self.memory
         memory = memory._replace(
-            cell=memory.cell.learning(jax.nn.sigmoid(evidence.log_odds), observed),
+            cell=memory.cell.learning(jax.nn.sigmoid(evidence.log_odds), alone, observed),
             oscillators=memory.oscillators.learning(*offsets),
         )
         silent = mean, cov, shares, coherence
@@ -190,7 +198,10 @@ class Learned:
         sample = received.signal @ adjoint(received.signal) / jnp.maximum(count, 1)
         sample = transformed(colour, sample - jnp.eye(len(W), dtype=W.dtype))
         cell = memory.cell.taking(sample, (count > 0) & ~received.jammed, received.renewed)
-        symbol = 1 + L * (energy(received.pilots).mean() - 1) / len(received.usable)
+        share = L / len(received.usable)
+        symbol = (
+            share * energy(received.pilots).mean() * cell.activity + (1 - share) * cell.payloads
+        )
         memory = memory._replace(cell=cell, speeds=memory.speeds.a_slot_later(), age=memory.age + 1)
         change = jnp.maximum(
             memory.speeds.expected(memory.age), jnp.float32(FORGOTTEN) * forgetting
@@ -212,7 +223,8 @@ class Learned:
         leaning = _OPEN * cov[few] + transformed(W, beams)
         cov = cov.at[few].set(jnp.where(each(shown), leaning, cov[few]))
         # If the gain is not what was thought, only the slot's own power tells.
-        expected = memory.cell.chances(self.memory) @ trace(cov) / len(W)
+        sending = memory.cell.chances(self.memory) * memory.cell.payloads / memory.cell.activity
+        expected = sending @ trace(cov) / len(W)
         ratio = (energy(slot.received.signal).mean() - 1) / (expected + 1e-30)
         ratio = jnp.maximum(ratio, 1e-6)
         return cov * jnp.where(abs(jnp.log(ratio)) > jnp.log(jnp.float32(_MISJUDGED)), ratio, 1)
@@ -246,8 +258,8 @@ class Learned:
             at_reference = transformed(colour, jnp.tensordot(energy(link.at_reference), cov, 1))
             at_reference += each(turning / 4) * outer(h[..., None])
 
-        sure = chance > _LIKELY if link.packet is None else slot.packets.decoded[devices]
-        weights = chance * sure
+        heard = slot.packets.decoded | evidence.pilot_only
+        weights = chance * (chance > _LIKELY if link.packet is None else heard[devices])
         unsure = each(incoherence(found.coherence)) * outer(found.information)
         scores = jnp.stack([outer(found.pull) + unsure, found.precision], axis=2)
         scores = transformed(adjoint(W), (scores * profile[..., None, None, None]).sum(axis=0))
@@ -303,10 +315,12 @@ class Learned:
         mean = link.at_reference @ modes
         h_mse = h_mse.at[rows].add(chance * (trace(if_sent) - h_mse[devices]), mode="drop")
         h_cov = h_cov.at[rows].add(p * (if_sent - h_cov[devices]), mode="drop")
-        h_cov = h_cov if self.basis is None else transformed(adjoint(self.basis), h_cov)
         mean, h_cov = (mean.real, h_cov.real) if link.real else (mean, h_cov)
-        power = unit_**2
+        beam, power = strongest_beam(mean, h_cov, subcarriers=link.subcarriers), unit_**2
+        if self.basis is not None:
+            h_cov = transformed(adjoint(self.basis.real if link.real else self.basis), h_cov)
         return {
+            "beam": beam,
             "h_mean": unit_ * mean,
             "h_mse": power * h_mse.clip(min=0),
             "h_cov": power.astype("float32") * h_cov,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....models.blocks import structure_of, to_blocks
+from ....models.parts.fields import KINDS_OF_SLOT
 from ....models.support.arrays import adjoint
 from ....models.system import System
 from ..link import spreads_of
@@ -31,8 +32,11 @@ def start_of(system: System) -> tuple[Radio, Start]:
     power = _diagonal(cov).sum(axis=1)
     renewal = _diagonal(model.process_noise[0, 0]).sum(axis=1) / noise / (power + 1e-30)
     directed = np.array(structure_of(system) != "isotropic")
-    start: Any = activity, cov, error, renewal.clip(0, 1).astype("float32"), noise**0.5, directed
-    return Radio(noise, np.float64(activity @ power / M)), Start(*start)  # pyright: ignore
+    pilots, payloads = activity * system.pilot_only, (1 - activity) * system.data_only
+    alone = np.array([pilots.mean(), payloads.mean()], "float32")
+    start: Any = cov, error, renewal.clip(0, 1).astype("float32"), noise**0.5, directed
+    excess = np.float64((activity - pilots + payloads) @ power / M)
+    return Radio(noise, excess), Start(activity, alone, *start)  # pyright: ignore
 
 
 def nearest_system(given: System, radio: RadioMemory, memory: Memory, own: bool) -> System:
@@ -56,6 +60,8 @@ def nearest_system(given: System, radio: RadioMemory, memory: Memory, own: bool)
         # Without these, the saved system would call a channel flat that was tracked in modes.
         changes["doppler"], spread = spreads_of(given, adapt=True)
         changes["delay_spread"] = spread / given.subcarrier_spacing
+    if given.packets is not None:
+        changes |= zip(KINDS_OF_SLOT, np.asarray(memory.cell.kinds_of_slot(), float), strict=True)
     kept = ("pilots", "payload", "grid", "grant", "doppler", "delay_spread")
     return given.without(*(x for x in given.parts if x not in kept)).replace(
         transition=rho,
@@ -76,10 +82,11 @@ def nearest_system(given: System, radio: RadioMemory, memory: Memory, own: bool)
 def _summary(memory: Memory, own: Any) -> tuple:
     directions, activity = memory.directions, memory.cell.chances(own)
     change = jnp.full_like(activity, FORGOTTEN)
-    typical = memory.cell.typical(1 / memory.scale**2, jnp.float32(1))
+    typical = memory.cell.typical(1 / memory.scale**2, memory.cell.payloads + 1e-9)
     cov = directions.covariance(directions.blend(change, *typical))
     cov += (1 - FORGOTTEN) * directions.own[:, LAST]
-    rho = (1 - memory.speeds.expected(1 / activity)) ** (activity / 2) * (directions.packets > 0)
+    heard = activity + memory.cell.alone[1]
+    rho = (1 - memory.speeds.expected(1 / heard)) ** (heard / 2) * (directions.packets > 0)
     return cov, rho, activity, *memory.phases.likeliest(), memory.oscillators.expected()[0].T
 
 

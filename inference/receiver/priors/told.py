@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ....models.blocks import BlockModel, first_memory, next_memory, sending_chance, to_form
+from ....models.parts.payload import payload_law
 from ....models.support.arrays import adjoint, product
 from ...beliefs import devices as belief_of
+from ...beliefs.beams import strongest_beam
 from ...beliefs.factoring import whiten
 from ...beliefs.gaussian import Gaussian, energy, marginals, move
 from ...beliefs.phases import outer
@@ -76,6 +78,7 @@ class Told:
             tracks.coherence.astype("complex64"),
             link.offsets,
             0 * link.offsets,
+            *_kinds_of_slot(model, slot),
         )
 
     def update(self, tracks: Tracks, slot: Slot) -> tuple[Tracks, Estimate]:
@@ -173,8 +176,11 @@ class Told:
         shares = (jnp.sqrt(link.powers) * link.at_reference).astype(complex)
         modes = each(tracks.coherence) * mean * jnp.sqrt(link.powers).reshape(-1, 1, 1, 1, 1)
         mean, cov = jnp.tensordot(shares, mean, 1), jnp.tensordot(energy(shares), cov, 1)
+        bases = model.basis, model.delay_basis, model.subcarriers
+        beam = strongest_beam(model.join(mean.swapaxes(0, 1)), to_form(cov), *bases)
         cov += each(incoherence(tracks.coherence)) * outer(mean)
         return {
+            "beam": beam,
             "h_mean": model.join((each(tracks.coherence) * mean).swapaxes(0, 1)),
             "h_mse": jnp.maximum(model.layout[2] * trace(cov).sum(axis=0), 0),
             "h_cov": to_form(cov),
@@ -192,6 +198,15 @@ class Told:
         cov = block_covariance(A.astype(complex), sites.cov.reshape(G, -1, d, d), jnp.eye(d))
         white = whiten(cov, residual)[0].reshape(G, L, d, m).swapaxes(0, 1)
         return self.model.join(white).T * slot.received.usable[:L]
+
+
+def _kinds_of_slot(model: BlockModel, slot: Slot) -> Float[Array, "2 N"]:
+    """`pilot_only` and `data_only`, which for a genie are 0 or 1."""
+    alone, after_a_pilot = payload_law(model, jnp.arange(2)[:, None]).mean
+    if slot.q is not None and slot.q_payload is not None:
+        alone, after_a_pilot = slot.q_payload * (1 - slot.q), 1 - slot.q * (1 - slot.q_payload)
+    kinds = jnp.stack([1 - after_a_pilot, alone]).astype("float32")
+    return jnp.broadcast_to(kinds, (2, model.devices))
 
 
 def _inflation(slabs: Slabs, found: Posterior, decoded: Bool[Array, " k"]) -> Float[Array, " k"]:
@@ -230,6 +245,7 @@ class Stated(NamedTuple):
             jnp.ones(link.devices, "complex64"),
             link.offsets,
             0 * link.offsets,
+            *_kinds_of_slot(model, slot),
         )
 
     def update(self, _: None, slot: Slot) -> tuple[None, Estimate]:
