@@ -32,8 +32,9 @@ Show = Annotated[
         metavar="NAME",
         help="One panel: activity, error, lost, pilots or packets of a run; angle or doppler of a "
         "model; error_db, nmse, rate, price, difference, detection, equal_error, top_k_misses, "
-        "senders_nmse_db, throughput, packet_error, false_packets or bit_error of a result; or "
-        "best, for where a sweep's throughput peaks. Of a comparison's table, its columns.",
+        "senders_nmse_db, throughput, packet_error, false_packets, bit_error, undelivered, delay, "
+        "delay_p99 or rate_by_age of a result; or best, for where a sweep's throughput peaks. Of a "
+        "comparison's table, its columns.",
     ),
 ]
 Width = Annotated[

@@ -143,6 +143,7 @@ def _print(price: xr.Dataset, summary: dict[str, Any]) -> None:
     if exact:
         columns |= {"uncoordinated_upper": "uncoordinated", "upper": "price"}
         columns |= {"difference": "difference of errors"}
+        columns |= {"kind": "price of the kind of slot"} if "kind" in price else {}
     else:
         columns |= {"uncoordinated_upper": "uncoordinated, at most"}
         columns |= {"lower": "price, at least", "upper": "price, at most"}

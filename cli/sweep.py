@@ -47,6 +47,9 @@ CellRadius = Annotated[list[str] | None, _values("Powers from a disc, in metres.
 PathLossExponent = Annotated[list[str] | None, _values("Of that disc.", "3.76")]
 CellSeed = Annotated[list[str] | None, _values("Draws the pilots and the powers.", "0")]
 Delay = Annotated[list[str] | None, _values("Slots from a pilot to the beam that uses it.", "0")]
+Served = Annotated[list[str] | None, _values("For rates: devices with a beam in a slot.", "all")]
+Retries = Annotated[list[str] | None, _values("Times that a lost packet is sent again.", "0")]
+Backoff = Annotated[list[str] | None, _values("The most slots before each of those.", "4")]
 Trackers = Annotated[
     list[str] | None,
     _values(
@@ -102,6 +105,9 @@ def sweep(
     cell_seed: CellSeed = None,
     scenario: PartLists,
     delay: Delay = None,
+    served: Served = None,
+    retries: Retries = None,
+    backoff: Backoff = None,
     trackers: Trackers = None,
     measures: Measures = None,
     beams: Beams = None,
@@ -146,6 +152,9 @@ def sweep(
         "cell_seed": cell_seed,
         **scenario,
         "delay": delay,
+        "served": served,
+        "retries": retries,
+        "backoff": backoff,
     }
     if codes := grid.get("code") or (read_toml(file).get("code") if file else None):
         grid["code"] = [

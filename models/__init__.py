@@ -25,6 +25,7 @@ __all__ = [
     "ActivityChain",
     "Code",
     "InputError",
+    "OnlineCell",
     "Scenario",
     "System",
     "cell_system",

@@ -8,6 +8,7 @@ from .files.loading import load
 from .files.saving import save
 from .model import pilot_model
 from .nr.sionna import system_from_sionna
+from .online import OnlineCell
 from .parts.activity import draw_activity
 from .parts.chains import Activity, ActivityChain
 from .parts.dynamics import draw_channels

@@ -86,8 +86,7 @@ def simulate(
         h_grid: also keep each channel on every element of a resource grid, for the genie.
     """
     count = 1 if runs is None else require_count("runs", runs)
-    if require_count("seed", seed, least=0) >= 2**63:
-        raise InputError(f"seed must be below 2^63, not {seed}.")
+    require_seed(seed)
     first_run = require_count("first_run", first_run, least=0)
     system, slots, given = _conditions(system, slots, channels, h0, q)
     if h_grid and (system.pilot_mask is None or model is not None):
@@ -142,6 +141,11 @@ def simulate(
         data = data.assign_coords(run=first_run + np.arange(count))
     origin = {} if model is None else {"generative": getattr(model, "__name__", "custom")}
     return data.assign_attrs(origin, seed=seed)
+
+
+def require_seed(seed: int) -> None:
+    if require_count("seed", seed, least=0) >= 2**63:
+        raise InputError(f"seed must be below 2^63, not {seed}.")
 
 
 def run_bytes(system: System, slots: int, h_grid: bool = False) -> int:
@@ -231,7 +235,7 @@ def _runs(
         key = jax.random.fold_in(jax.random.key(seed), run)
         fixed, drawn = dict(given), {}
         if "h" in given:
-            fixed["h0"] = given["h0"] + _acquisition_error(model, jax.random.fold_in(key, 2**31))
+            fixed["h0"] = given["h0"] + acquisition_error(model, jax.random.fold_in(key, 2**31))
             if model.phase_noise is not None:
                 turns = traced(draw_phases, jax.random.fold_in(key, 2**31 + 1), model, slots)
                 drawn["phase"] = turns["phase"]["value"]
@@ -268,7 +272,7 @@ def _modes_of(sites: dict[str, Any], model: BlockModel, slots: int) -> Inexact[A
         return redrawn(model, slots, sites["h0"]["value"])
 
 
-def _acquisition_error(model: BlockModel, key: Array) -> Inexact[Array, "K M"]:
+def acquisition_error(model: BlockModel, key: Array) -> Inexact[Array, "K M"]:
     blocks, rows, columns = model.layout
     white = jax.random.normal(key, (blocks, model.devices, model.lags * rows, columns), model.dtype)
     return model.join((model.initial_root @ white)[:, :, :rows].swapaxes(0, 1))

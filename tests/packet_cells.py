@@ -38,11 +38,14 @@ def drawn(system, slots, seed=0):
         q.shape
     )
     h = np.einsum("tk...,tk->tk...", h, np.exp(1j * phase))
-    bits = rng.integers(2, size=(slots, K, system.payload_bits or 1)) * q[..., None]
-    x = np.tile(pilots.T, (slots, 1, 1))
+    sent, kinds = q, system.pilot_only.any() or system.data_only.any()
+    if kinds:
+        sent = rng.random(q.shape) < np.where(q, 1 - system.pilot_only, system.data_only)
+    bits = rng.integers(2, size=(slots, K, system.payload_bits or 1)) * sent[..., None]
+    x = pilots.T * q[..., None]
     if system.packets:
-        x = np.concatenate([x, modulate(system.packets, bits)], -1)
-    x = x * q[..., None] * np.exp(1j * np.outer(turn, np.arange(x.shape[-1]) / x.shape[-1]))
+        x = np.concatenate([x, modulate(system.packets, bits) * sent[..., None]], -1)
+    x = x * np.exp(1j * np.outer(turn, np.arange(x.shape[-1]) / x.shape[-1]))
     R = system.noise if system.noise.ndim == 2 else system.noise * np.eye(system.antennas)
     jam = (rng.random((slots, 1, 1)) < system.outliers) * system.outlier_noise * np.eye(len(R))
     y = np.einsum(
@@ -53,6 +56,7 @@ def drawn(system, slots, seed=0):
     block, payload = np.split(y + np.einsum("tka...,tkj->taj...", h, x), [len(pilots)], axis=2)
     arrays = {"y": block[:, :, 0]} if system.pilots is None else {"block": block}
     arrays |= {"payload": payload, "bits": bits} if system.packets else {}
+    arrays |= {"q_payload": sent * 1} if kinds else {}
     return models.make_dataset(system, h0=h0, h=h, q=q * 1, **arrays)
 
 
@@ -66,19 +70,25 @@ _modulate = jax.jit(PacketFormat.modulate, static_argnums=0)
 
 
 def received(data):
-    return data.drop_vars(["h", "q", "bits"])
+    return data.drop_vars(["h", "q", "bits", "q_payload"], errors="ignore")
+
+
+def senders(data):
+    return data.get("q_payload", data.q)
 
 
 def right(data, estimates):
     return (
-        (estimates.decoded == 1) & (data.q == 1) & (estimates.decoded_bits == data.bits).all("bit")
+        (estimates.decoded == 1)
+        & (senders(data) == 1)
+        & (estimates.decoded_bits == data.bits).all("bit")
     )
 
 
 def lost(data, estimates, skip=0):
     good = right(data, estimates)
     assert int(((estimates.decoded == 1) & ~good).sum()) == 0
-    return 1 - float(good[skip:].sum() / data.q[skip:].sum())
+    return 1 - float(good[skip:].sum() / senders(data)[skip:].sum())
 
 
 def honesty(data, estimates, skip=0):

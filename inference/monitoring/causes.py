@@ -28,6 +28,10 @@ _CAPACITY = 2.0
 _CROWDED = 0.75
 # Even at one antenna, a mean has this many times its usual power only once in e^20.
 _BEYOND_CHANCE = 20
+UNSTATED_KINDS = {
+    "pilot_only": "pilots with no payload, for which give pilot_only or --adapt",
+    "data_only": "packets with no pilot, for which give data_only or --adapt",
+}
 
 
 def shown_causes(system: System, slots: Sequence[Reading], usual_noise: float | None) -> list[str]:
@@ -40,8 +44,9 @@ def shown_causes(system: System, slots: Sequence[Reading], usual_noise: float | 
         *_dynamic_range(slots, spectra),
         *_constant(slots, len(pilots)),
         *_gain(spectra, usual_noise, _crowded(slots) or _senders(slots) > len(pilots)),
-        *_pilot_power(slots, pilots),
-        *wrong_pilots(system, slots),
+        # These two take every sender to have both a pilot and a payload.
+        *([] if system.blocks.kinds_of_slot else _pilot_power(slots, pilots)),
+        *([] if system.blocks.kinds_of_slot else wrong_pilots(system, slots)),
     ]
 
 
@@ -167,7 +172,8 @@ def _pilot_power(slots: Sequence[Reading], pilots: Complex[np.ndarray, "L N"]) -
     size = f"about {_decibels(max(ratio, 1 / ratio))} " if ratio > 0 else ""
     return [
         f"rescaled pilots: beside the payload, they arrive {size}{side} than "
-        "`pilots` says. A payload's symbol has the mean energy 1"
+        "`pilots` says. A payload's symbol has the mean energy 1",
+        UNSTATED_KINDS["data_only" if gap < 1 else "pilot_only"],
     ]
 
 

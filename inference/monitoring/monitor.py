@@ -1,7 +1,8 @@
 """The symptoms of a failing receiver, watched slot by slot in constant memory.
 
 A signal is there and little decodes; a device is heard and never decoded; far more senders are
-believed than explain the signal. With no payload to decode, the pilots are held against the book.
+believed than explain the signal; pilots and payloads come apart, and the system does not say so.
+With no payload to decode, the pilots are held against the book.
 On a grant, what is left over is searched for the devices that never decoded, on every other port.
 """
 
@@ -13,11 +14,12 @@ from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Int
+from scipy.special import bdtrc
 
 from ...models.support.parallel import single_threaded_blas
 from ...models.system import System
 from ..plan import Plan
-from .causes import other_causes, shown_causes, wrong_pilots
+from .causes import UNSTATED_KINDS, other_causes, shown_causes, wrong_pilots
 from .dmrs import wrong_ports
 from .outages import ACQUIRING, WINDOW, Symptom
 from .residual import Reading, readings
@@ -28,6 +30,8 @@ _BY_CHANCE, _TRIES = 1e-4, 5
 # Under a wrong format, a receiver decodes less than this share of the senders.
 _PROOF = 0.01
 _NAMED = 10
+# Senders of one pilot cancel each other, so up to this share of slots is lopsided by chance.
+_LOPSIDED = 0.3
 # Online, other ports are searched once in so many slots, since that takes up to two seconds.
 _PROBING = 100
 
@@ -50,6 +54,8 @@ class Monitor:
         self._heard, self._decoded = np.zeros((2, system.devices), int)
         self._runs = self._slots = self._missing = 0
         self._fed = False
+        # For each kind, the slots that seemed to hold one, and those that could have shown it.
+        self._lopsided = np.zeros((2, len(UNSTATED_KINDS)), int)
         self._latest, self._said = deque[Reading](maxlen=WINDOW), set()
         # The last slots that left a sender undecoded.
         self._unfinished = deque[Reading](maxlen=WINDOW)
@@ -86,6 +92,7 @@ class Monitor:
             self._decoded += reading.decoded
             self._runs, self._slots = max(self._runs, run + 1), self._slots + 1
             self._missing += reading.missing
+            self._lopsided += [reading.lopsided == 1, reading.lopsided >= 0]
             self._latest.append(reading)
             self._unfinished.extend([reading] * (self._decodes and reading.missing > 0))
 
@@ -104,6 +111,7 @@ class Monitor:
             Monitor._little_decodes: self._failing.shows and (settled or hopeless),
             Monitor._too_many_believed: self._phantoms.shows and settled,
             Monitor._devices_never_decode: self._never_decoded().size > 0,
+            Monitor._other_kinds: not (self._adapting or self._failing.shows),
             Monitor._no_payload: self._decodes and self._fed and not (so_far or self._slots),
             Monitor._other_pilots: not self._decodes and (not so_far or self._slots == WINDOW),
         }
@@ -165,6 +173,13 @@ class Monitor:
         named[_NAMED:] = [f"and {len(named) - _NAMED} more"] * (len(named) > _NAMED)
         what = "at least these devices send on other ports than the grant says (all count from 0)"
         return what, [f"a wrong dmrs_port: {', '.join(named)}"] * bool(found)
+
+    def _other_kinds(self) -> Finding:
+        seen, shown = self._lopsided
+        chances = zip(UNSTATED_KINDS, bdtrc(seen - 1, shown, _LOPSIDED), strict=True)
+        found = [x for x, chance in chances if chance < _BY_CHANCE]
+        causes = [UNSTATED_KINDS[x] for x in found if not getattr(self._system, x).any()]
+        return "senders are left who are in the pilots or the payload, and not in both", causes
 
     def _no_payload(self) -> Finding:
         return "no slot has both its pilots and a payload", ["NaN in place of the samples"]

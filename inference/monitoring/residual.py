@@ -18,6 +18,7 @@ from ...models.coding import PacketFormat
 from ...models.support.arrays import adjoint, power
 from ...models.system import System
 from ..receiver.noise import MARGIN, noise_edge, noise_floor
+from ..receiver.streams.kinds import MISSING
 from .signals import Signals, signal_of
 
 # What the check reads of a receiver.
@@ -52,6 +53,8 @@ class Reading(NamedTuple):
         missing: the senders that it still holds.
         unexplained: the undecoded believed ones that would show in it, if they had sent.
         erased: how many symbols were.
+        lopsided: whether the strongest sender that is left lacks its payload, and whether it lacks
+            its pilot. NaN where that part of the slot holds nobody.
     """
 
     slot: int
@@ -63,6 +66,7 @@ class Reading(NamedTuple):
     missing: int
     unexplained: int
     erased: int
+    lopsided: Float[np.ndarray, " 2"]
 
 
 def spectrum(signal: Complex[np.ndarray, "M T"], taken: int = 0) -> Spectrum:
@@ -90,7 +94,8 @@ def readings(
     """The observed slots of a piece of one run, which starts at row `first`."""
     nobody = np.zeros((len(inputs["y"]), system.devices))
     decoded, believed = (outputs.get(name, nobody) > 0.5 for name in ("decoded", "q_prob"))
-    sent = _sent(system, signals, decoded, outputs, first)
+    piloted = believed if signals.decoupled and "q_prob" in outputs else decoded
+    sent, L = _sent(system, signals, decoded, piloted, outputs, first), len(signals.pilots)
     energies = power(outputs["h_mean"]).sum(axis=-1)
     for row, symbols in enumerate(sent):
         signal, places = signal_of(inputs, row)
@@ -104,7 +109,11 @@ def readings(
         modes = symbols[:, None, places] * np.asarray(signals.link.shapes)[:, places]
         rows = np.vstack([*modes, np.ones(len(places))])
         remainder, taken = _without(signal, rows)
-        left = spectrum(remainder, min(rows.shape))
+        # Where pilots may come alone, only the payload tells whose packet is missing.
+        alone = "payload" in inputs and system.pilot_only.any()
+        left = spectrum(remainder[:, L * alone :], min(rows.shape))
+        if alone:
+            believed[row] &= decoded[row] | (len(left.excess) > 0)
         usual = power(taken[:-1]).sum() / len(places) / max(len(symbols), 1)
         strong = gain * energies[row] > 2 * left.visible
         unexplained = int(np.sum(believed[row] & ~decoded[row] & strong))
@@ -113,7 +122,27 @@ def readings(
         if (doubted := int(np.sum(believed[row] & ~decoded[row]))) >= left.room:
             missing = max(missing, doubted)
         found = remainder, left, missing, unexplained, symbols.shape[1] - len(places)
-        yield Reading(first + row + 1, signal, decoded[row], believed[row], *found)
+        lopsided = _lopsided(remainder[:, :L], remainder[:, L:], left.noise, signals)
+        yield Reading(first + row + 1, signal, decoded[row], believed[row], *found, lopsided)
+
+
+def _lopsided(
+    pilots: Complex[np.ndarray, "M L"],
+    payload: Complex[np.ndarray, "M D"],
+    noise: float,
+    signals: Signals,
+) -> Float[np.ndarray, " 2"]:
+    found, energies = np.full(2, np.nan), (power(signals.pilots).mean(), 1.0)
+    for index, (part, other) in enumerate(
+        [(pilots, payload), (payload, pilots)] * bool(payload.size)
+    ):
+        levels, axes = np.linalg.eigh(part @ adjoint(part) / part.shape[1] / noise)
+        if levels[-1] > 2 * MARGIN * noise_edge(*part.shape):
+            there = power(axes[:, -1].conj() @ other).mean() / noise - 1
+            found[index] = (
+                there / energies[1 - index] < MISSING * (levels[-1] - 1) / energies[index]
+            )
+    return found
 
 
 def _without(
@@ -133,6 +162,7 @@ def _sent(
     system: System,
     signals: Signals,
     decoded: Bool[np.ndarray, "T N"],
+    piloted: Bool[np.ndarray, "T N"],
     outputs: Mapping[str, np.ndarray],
     first: int,
 ) -> list[Complex[np.ndarray, "k L+D"]]:
@@ -140,7 +170,8 @@ def _sent(
     slots, devices = np.nonzero(decoded)
     length = signals.link.places.shape[1]
     symbols = np.zeros((len(slots), length), complex)
-    symbols[:, : len(signals.pilots)] = signals.sent_pilots(first + slots, devices)
+    pilots = signals.sent_pilots(first + slots, devices)
+    symbols[:, : len(signals.pilots)] = pilots * piloted[slots, devices, None]
     for start in range(0, len(slots), _WORDS):
         some = np.arange(start, start + _WORDS).clip(max=len(slots) - 1)
         bits = outputs["decoded_bits"][slots[some], devices[some]].astype(np.int8)

@@ -19,6 +19,8 @@ class Signals:
     def __init__(self, system: System, adapting: bool = False) -> None:
         self.system, self.link = system, link_of(system, int(bool(system.packets)), adapting)
         self.pilots = np.asarray(self.link.pilots)
+        # Whether a decoded packet may have had no pilot.
+        self.decoupled = adapting or bool(system.data_only.any())
 
     def sent_pilots(
         self, rows: Int[np.ndarray, " k"], devices: Int[np.ndarray, " k"]

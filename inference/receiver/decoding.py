@@ -65,7 +65,7 @@ def decode_packets(slot: Slot) -> Packets:
 
 
 def extrinsic(slot: Slot, posterior: Likelihoods) -> tuple[Complex[Array, "K D"], Array]:
-    """Soft symbols and their variance: the quotient of the posterior and the equaliser's estimate."""
+    """Soft symbols and their variance: the posterior, divided by the equaliser's estimate."""
     assert slot.link.packet is not None
     mean, spread = soft_symbols(slot.link.packet, posterior.llr)
     spread = _mean(slot, spread)
@@ -75,7 +75,7 @@ def extrinsic(slot: Slot, posterior: Likelihoods) -> tuple[Complex[Array, "K D"]
 
 
 def likelihoods(
-    slot: Slot, estimate: Complex[Array, "K D"], variance: Float[Array, "K #D"]
+    slot: Slot, estimate: Complex[Array, "K D"], variance: Float[Array, "K D"]
 ) -> Likelihoods:
     """Equalised words, held against their own energy, and demapped."""
     packet = slot.link.packet

@@ -33,6 +33,7 @@ from .forms import (
 from .noise import noise_edge
 from .ports import detect_on_ports
 from .slot import CERTAIN, NEVER, Detection, Slot, View
+from .streams.kinds import is_a_packet_left
 
 # The most rounds after a cancellation, and between two passes that cancel nothing.
 _ROUNDS, _REFINING = 8, 2
@@ -74,20 +75,18 @@ def _weighed(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Det
         return _by_direction(plan, slot, slabs, None)
     if link.packet is None:
         return _by_direction(plan, slot, slabs, beams)
-    # A pilot with no payload would drown in the whole slot, so then all pilots weigh half.
-    L, T = len(link.pilots), len(slot.received.usable)
-    boost = jnp.where(slot.prediction.pilot_only.any(), max(T / L - 1, 1), 1).astype("float32")
-    weights = jnp.where(jnp.arange(T) < L, boost, 1) * slot.received.usable
-    total, squares = (jnp.maximum(x.sum(), 1) for x in (weights, weights**2))
-    symbols = total**2 / squares
-    levels, axes = jnp.linalg.eigh((left.signal * weights) @ adjoint(left.signal) / total)
+    # Once no packet is left, pilots that came alone are read in all of their own span.
+    L, alone = len(link.pilots), slot.prediction.pilot_only.any() & ~is_a_packet_left(slot)
+    read = slot.received.usable & ((jnp.arange(len(slot.received.usable)) < L) | ~alone)
+    symbols = jnp.maximum(read.sum(dtype="float32"), 1)
+    levels, axes = jnp.linalg.eigh((left.signal * read) @ adjoint(left.signal) / symbols)
     ranks, axes = _ranks(slot), axes[:, ::-1]
     if not ranks:
         return _by_direction(plan, slot, slabs, axes)
     strong = jnp.maximum((levels > noise_edge(link.antennas, symbols)).sum(), 1)
-    wanted = (_BEYOND * strong).astype(strong.dtype)
+    wanted = jnp.where(alone, L, (_BEYOND * strong).astype(strong.dtype))
     # While packets come out, the weak directions are not worth a larger size.
-    rank = jnp.where(slot.fresh & (slot.retry == 0), strong, wanted)
+    rank = jnp.where(slot.fresh & (slot.retry == 0) & ~alone, strong, wanted)
     sizes = [partial(_in_subspace, size) for size in ranks]
     return jax.lax.switch((rank > jnp.array(ranks[:-1])).sum(), sizes, slot, slabs, axes, wanted)
 
@@ -173,7 +172,11 @@ def _in_subspace(
     odds = jnp.minimum(odds, slabs.log_odds - _DROPPED).at[few].set(exact)
     # Outside the subspace the pilots hold noise, so their view there is no news but its width.
     outside = jnp.arange(M) >= rank
-    alone = (1 + loading[0, 0]) / (gains.T[few, :, None, None] + 1e-12) * jnp.diag(outside)
+    alone = (1 + loading[0, 0].real) / (gains.T[few] + 1e-12)
+    # If the pilots alone chose the subspace, it hides the other senders' interference there too.
+    within = (found.view.cov.diagonal(0, 2, 3).real @ read).T / read.sum(dtype="float32")
+    alone = jnp.where(slot.prediction.pilot_only.any(), jnp.maximum(alone, within), alone)
+    alone = alone[..., None, None] * jnp.diag(outside)
     rest, wider = (0, K - size), (0, M - rank)
     view = View(
         jnp.pad(few, rest, constant_values=N),

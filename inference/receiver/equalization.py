@@ -39,7 +39,7 @@ def lmmse(
     error: Complex[Array, "M M"],
     soft: Complex[Array, "k D"],
     spread: Float[Array, " k"],
-) -> tuple[Complex[Array, "k D"], Float[Array, "k #D"]]:
+) -> tuple[Complex[Array, "k D"], Float[Array, "k D"]]:
     """Unbiased estimates, and their variances, of symbols that are `soft` give or take `spread`."""
     link, L = slot.link, len(slot.link.pilots)
     shapes, M = link.shapes[:, L:], link.antennas

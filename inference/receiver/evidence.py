@@ -18,6 +18,8 @@ from .streams.kinds import pilots_alone
 
 # A device that sent with less chance than this moves its track by nothing that matters.
 _NEGLIGIBLE = 1e-2
+# A track remembers about so many of its pilots, in each of which another sender may come back.
+_MEETINGS = 3
 
 
 class Evidence(NamedTuple):
@@ -70,7 +72,12 @@ def views(slot: Slot, evidence: Evidence, devices: Int[Array, " k"], form: int) 
         # Unlike noise, interference on a pilot comes back in later slots. Counted once, it would
         # make tracks sure of each other's errors, so that they never find their devices.
         alone = 1 / energy(slot.received.pilots[:, devices]).sum(axis=0)[:, None]
-        covariance *= spread(2 - jnp.clip(alone / in_form(covariance, ISOTROPIC, M), 0, 1))
+        interfering = 1 - jnp.clip(alone / in_form(covariance, ISOTROPIC, M), 0, 1)
+        # Senders that fail together are alike. Pilots that came alone meet again only by chance.
+        activity = jax.nn.sigmoid(slot.prediction.log_odds[evidence.devices])
+        again = _MEETINGS * (activity @ evidence.chance) / evidence.chance.sum().clip(min=1)
+        again = jnp.where(evidence.pilot_only[devices, None], again.clip(max=1), 1)
+        covariance *= spread(1 + again * interfering)
     identity = in_form(jnp.ones((1, 1), "float32"), form, M)
     covariance = jnp.where(spread(matches.any(axis=1)), covariance, identity)
     known = slot.packets.decoded[devices]

@@ -15,14 +15,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from ...models.support.arrays import adjoint
 from .detection import undetected
 from .equalization import worth_trying
 from .naming import rename
-from .noise import MARGIN, noise_edge
 from .slot import Slot, blank_parts
 from .streams.finding import find_streams
-from .streams.kinds import pilot_odds, piloted_streams
+from .streams.kinds import is_a_packet_left, pilot_odds, piloted_streams
 
 # The most passes in a row with no new packet. Soft symbols gain from each other, so a search
 # with few senders left gets fewer.
@@ -95,7 +93,7 @@ _renamed, _streams, _piloted, _pilot_odds = map(
 
 @jax.jit
 def _blanks(slot: Slot) -> tuple[dict[str, Any], Bool[Array, ""], Bool[Array, ""]]:
-    """The first parts, whether the slot was observed, and whether pilots and data may come apart."""
+    """The first parts, whether the slot was observed, and if pilots and data may come apart."""
     parts = blank_parts(slot.link, slot.received, slot.prediction)
     parts |= dict.fromkeys(("retry", "passes"), jnp.zeros((), "int32"))
     parts |= {"fresh": jnp.array(True), "detection": undetected(slot)}
@@ -128,7 +126,7 @@ def _after_a_pass(
 @jax.jit
 def _after_a_search(slot: Slot, last: Bool[Array, ""]) -> tuple[Array, Array, Array]:
     """The next search's retry, whether it is the last, and whether there is one."""
-    left = _stands_out(slot)
+    left = is_a_packet_left(slot)
     again = left & (slot.retry < slot.link.retries) & (slot.passes < slot.link.passes) & ~last
     # Soft symbols that led nowhere may be wrong, so the last search goes without them.
     going = ~last & (slot.fresh | _is_anyone_left(slot))
@@ -148,14 +146,7 @@ def _without_soft_symbols(slot: Slot) -> dict[str, Any]:
 
 
 def _is_anyone_left(slot: Slot) -> Bool[Array, ""]:
-    return _stands_out(slot) | ((slot.detection.log_odds > 0) & ~slot.packets.decoded).any()
-
-
-def _stands_out(slot: Slot) -> Bool[Array, ""]:
-    """Whether what is left has an eigenvalue above the noise's, which fails this factorisation."""
-    signal, symbols = slot.left.signal, jnp.maximum(slot.received.usable.sum(dtype="float32"), 1)
-    edge = MARGIN * noise_edge(len(signal), symbols) * jnp.eye(len(signal), dtype=signal.dtype)
-    return jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
+    return is_a_packet_left(slot) | ((slot.detection.log_odds > 0) & ~slot.packets.decoded).any()
 
 
 def _when(condition: Any, change: Callable[[Slot], Slot], slot: Slot) -> Slot:

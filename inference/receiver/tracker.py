@@ -98,7 +98,10 @@ def decoding_passes(system: System, passes: int | None) -> int:
     """The most passes of the decoder in a slot. With none, the pilots are tracked alone."""
     if system.packets is None and passes:
         raise InputError("passes are the decoder's, and these data have no payload. Leave it out.")
-    default = 0 if system.packets is None else PASSES
+    unsent = system.packets is None or (
+        np.all(system.pilot_only == 1) and not system.data_only.any()
+    )
+    default = 0 if unsent else PASSES
     return default if passes is None else require_count("passes", passes, least=0)
 
 

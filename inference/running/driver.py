@@ -71,7 +71,7 @@ def _pieces(job: Job) -> tuple[int, int, int]:
     if job.tracker.jit:
         with jax.enable_x64(True):
             state = jax.eval_shape(
-                start, traceable(job.tracker.init), _read(job, "h0", slice(0, 1))
+                start, traceable(job.tracker.init), read_input(job, "h0", slice(0, 1))
             )
         state_bytes = 1 + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
         require_memory(
@@ -95,7 +95,7 @@ def _pieces(job: Job) -> tuple[int, int, int]:
     )
 
 
-def _read(job: Job, name: str, runs: slice, slots: slice = slice(None)) -> np.ndarray:
+def read_input(job: Job, name: str, runs: slice, slots: slice = slice(None)) -> np.ndarray:
     """A checked part of a variable in double precision, with a run axis."""
     name = pilots_name(job.data) if name == "y" else name
     array = read(job.data, name, {"run": runs, "slot": slots})
@@ -115,9 +115,11 @@ def _observations(job: Job, runs: slice, length: int) -> Iterator[tuple[slice, A
     def read_on(name: str, span: slice) -> np.ndarray:
         beyond = (runs.stop - runs.start, span.stop - max(span.start, job.slots))
         if beyond[1] <= 0:
-            return _read(job, name, runs, span)
+            return read_input(job, name, runs, span)
         gaps = np.broadcast_to(getattr(blank, name), beyond + getattr(blank, name).shape)
-        return np.hstack([_read(job, name, runs, span), gaps]) if span.start < job.slots else gaps
+        return (
+            np.hstack([read_input(job, name, runs, span), gaps]) if span.start < job.slots else gaps
+        )
 
     pieces = 1 if "h_grid" in job.tracker.needs else job.system.devices
     for span in _spans(0, job.slots + job.kind.lag, length * pieces):
@@ -144,7 +146,7 @@ def _stepped(
 ) -> Iterator[tuple[slice, Arrays]]:
     """Under a lag the tracker goes on over slots with no observation, and its first rows go."""
     compiled, lag = job.tracker.jit, job.kind.lag
-    h0 = _padded(_read(job, "h0", runs), (batch,))
+    h0 = _padded(read_input(job, "h0", runs), (batch,))
     stepper = Stepper(job.plan, h0, wanted, many_pieces=job.slots > length)
 
     def launched() -> Iterator[tuple[slice, dict[str, Any]]]:
@@ -166,6 +168,8 @@ def _stepped(
 
 def _whole(job: Job, runs: slice, wanted: frozenset[str]) -> Iterator[tuple[slice, Arrays]]:
     """One run of a smoother, which needs all its slots at once."""
-    inputs = {name: _read(job, name, runs)[0].copy() for name in ("h0", "y", *job.tracker.needs)}
+    inputs = {
+        name: read_input(job, name, runs)[0].copy() for name in ("h0", "y", *job.tracker.needs)
+    }
     outputs = smooth(job.plan, inputs.pop("h0"), inputs, wanted)
     yield slice(0, job.slots), {name: np.asarray(x)[None] for name, x in outputs.items()}

@@ -36,8 +36,7 @@ def draw_channels(
     (blocks, rows, columns), K = model.layout, model.devices
     h0, h = _given("h0", h0), _given("h", h)
     if h0 is None:
-        white = _white("acquisition", (blocks, K, rows, columns), model)
-        h0 = model.join((model.acquisition_root @ white).swapaxes(0, 1))
+        h0 = acquired_estimates(model, _white("acquisition", (blocks, K, rows, columns), model))
     h0 = jnp.reshape(h0, (K, model.antennas))
     numpyro.deterministic("h0", h0)
     turn = copies = None
@@ -74,6 +73,12 @@ def _copies(model: BlockModel, slots: int) -> Inexact[Array, "R-1 T K M"]:
     return model.join(paths.swapaxes(2, 3))
 
 
+def acquired_estimates(
+    model: BlockModel, white: Inexact[Array, "G K d m"]
+) -> Inexact[Array, "K M"]:
+    return model.join((model.acquisition_root @ white).swapaxes(0, 1))
+
+
 def never_acquired(model: BlockModel) -> BlockModel:
     """For `channel_path` from an h0 of zeros: the law of each mode after the first."""
     return dataclasses.replace(model, initial_root=model.stationary_root)
@@ -86,20 +91,29 @@ def channel_path(
     drive: Inexact[Array, "T G K d m"],
 ) -> Inexact[Array, "T G K d m"]:
     """The channels of slots 1 to T, a linear function of h0 and of white `start` and `drive`."""
+    slots, past = (jnp.arange(len(drive)), drive), first_past(model, h0, start)
+    return jax.lax.scan(lambda past, x: channel_step(model, past, *x), past, slots)[1]
 
-    def advance(past: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot, white = inputs
-        h = product(at_slot(model.transition, slot), past).sum(axis=2)
-        h = h + product(at_slot(model.process_root, slot), white)
-        return jnp.concatenate([h[:, :, None], past[:, :, :-1]], axis=2), h
 
+def first_past(
+    model: BlockModel, h0: Inexact[Array, "G K d m"], start: Inexact[Array, "G K pd m"]
+) -> Inexact[Array, "G K p d m"]:
+    """The channels of slot 0 and of the lags before it."""
     past = model.initial_gain @ h0 + model.initial_root @ start
-    past = past.reshape(*h0.shape[:2], model.lags, *h0.shape[2:]).astype(model.dtype)
-    return jax.lax.scan(advance, past, (jnp.arange(len(drive)), drive))[1]
+    return past.reshape(*h0.shape[:2], model.lags, *h0.shape[2:]).astype(model.dtype)
 
 
-def draw_phases(model: BlockModel, slots: int) -> Float[Array, "T K"]:
-    """Each device's common phase, which is 0 at the acquisition.
+def channel_step(
+    model: BlockModel, past: Inexact[Array, "G K p d m"], row: Array, white: Array
+) -> tuple[Inexact[Array, "G K p d m"], Inexact[Array, "G K d m"]]:
+    """The past a slot later, and that slot's channels."""
+    h = product(at_slot(model.transition, row), past).sum(axis=2)
+    h = h + product(at_slot(model.process_root, row), white)
+    return jnp.concatenate([h[:, :, None], past[:, :, :-1]], axis=2), h
+
+
+def draw_phases(model: BlockModel, slots: int, before: Array | float = 0.0) -> Float[Array, "T K"]:
+    """Each device's common phase, which is `before` in the slot before the first.
 
     A fresh phase is the angle of two normals, so that a sampler meets no edge at pi.
     """
@@ -107,7 +121,7 @@ def draw_phases(model: BlockModel, slots: int) -> Float[Array, "T K"]:
     first, second = jnp.asarray(numpyro.sample("phase_drive", law))
     fresh = jnp.isinf(jnp.asarray(model.phase_noise))
     walk = jnp.cumsum(jnp.where(fresh, 0, jnp.asarray(model.phase_noise)) * first, axis=0)
-    phase = jnp.where(fresh, jnp.arctan2(second, first), walk)
+    phase = jnp.where(fresh, jnp.arctan2(second, first), before + walk)
     numpyro.deterministic("phase", phase)
     return phase
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .scenario import Scenario
 # Gaussian waves from these evenly spread directions have the correlation J0(x), to rounding, up
 # to x = 450. Past that, both are small.
 _JAKES_SHIFTS = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
-_SLOTS_AT_ONCE = 32
+SLOTS_AT_ONCE = 32
 # The seed, the run, and whether the cell is the neighbour.
 Key = tuple[int, int, bool]
 
@@ -61,13 +61,13 @@ def draw_waves(
             yield Waves(k, slice(a * each, (a + 1) * each), gains, shifts, delays)
 
 
-def draw_fading(
-    scenario: Scenario, drop: Drop, antennas: int, rows: int, key: Key
+def fading(
+    links: Iterable[Waves], shape: tuple[int, int], slots: range
 ) -> Complex[np.ndarray, "T K M"]:
-    """The channels h of the first `rows` slots, from slot 0."""
-    h = np.empty((rows, len(drop.power), antennas), complex)
-    for waves in draw_waves(scenario, drop, antennas, key):
-        _add_up(waves.gains, waves.shifts, h[:, waves.device, waves.antennas])
+    """The channels h, of this `shape`, in consecutive `slots`."""
+    h = np.empty((len(slots), *shape), complex)
+    for waves in links:
+        _add_up(waves.gains, waves.shifts, slots.start, h[:, waves.device, waves.antennas])
     return h
 
 
@@ -109,10 +109,11 @@ def _links(scenario: Scenario, drop: Drop, device: int, neighbour: bool) -> Iter
 def _add_up(
     gains: Complex[np.ndarray, "N M"],
     shifts: Float[np.ndarray, " N"],
+    first: int,
     out: Complex[np.ndarray, "T M"],
 ) -> None:
-    """out[t] = sum over n of gains[n] exp(j shifts[n] t)."""
-    turns = np.vander(np.exp(1j * shifts), _SLOTS_AT_ONCE, increasing=True).T
-    for start in range(0, len(out), _SLOTS_AT_ONCE):
-        piece = out[start : start + _SLOTS_AT_ONCE]
-        piece[:] = ((turns * np.exp(1j * shifts * start)) @ gains)[: len(piece)]
+    """out[t] = sum over n of gains[n] exp(j shifts[n] (first + t))."""
+    turns = np.vander(np.exp(1j * shifts), SLOTS_AT_ONCE, increasing=True).T
+    for start in range(0, len(out), SLOTS_AT_ONCE):
+        piece = out[start : start + SLOTS_AT_ONCE]
+        piece[:] = ((turns * np.exp(1j * shifts * (first + start))) @ gains)[: len(piece)]

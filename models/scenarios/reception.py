@@ -6,14 +6,16 @@ import dataclasses
 import json
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Complex, Int
 
 from ..blocks import payload_turns
+from ..coding import PacketFormat
 from ..dataset import SYSTEM_VARIABLES, with_system
 from ..parts.fields import FADING_PARTS
 from ..parts.grid import grid_turns, layout_of
@@ -22,7 +24,7 @@ from ..support.errors import InputError
 from ..support.parallel import single_threaded_blas
 from ..system import System
 from .drop import Drop, drop
-from .fading import Waves, delay_spread_of, draw_fading, draw_waves, variation
+from .fading import Key, Waves, delay_spread_of, draw_waves, fading, variation
 from .scenario import Scenario
 from .timing import timed
 
@@ -32,6 +34,49 @@ _NO_NOISE = 1e-100
 _STILL = 0.3
 # An OFDM symbol over its useful part: from no cyclic prefix to NR's extended one, and 1% to spare.
 _SYMBOL_LENGTHS = 0.99, 1.26
+
+
+class Sector(NamedTuple):
+    """One cell's devices in one run: our own, or the neighbour's.
+
+    Attributes:
+        link: the system that is laid over their h, with their offsets. `seed` draws it.
+        share: of the time between two slots, that a slot's symbols fill.
+        delay_spread: of every link, or 0. None if the channel is still within a slot.
+    """
+
+    scenario: Scenario
+    drop: Drop
+    key: Key
+    link: System
+    seed: int
+    share: float
+    delay_spread: float | None
+
+    def waves(self) -> Iterator[Waves]:
+        antennas, spread = self.link.antennas, self.delay_spread or 0.0
+        return draw_waves(self.scenario, self.drop, antennas, self.key, spread)
+
+    def channels(self, waves: Iterable[Waves], slots: range) -> tuple[np.ndarray, np.ndarray]:
+        """h (T, K, M), and the same with the turn of the offsets between the slots' symbols."""
+        with single_threaded_blas():
+            h = fading(waves, (self.link.devices, self.link.antennas), slots)
+        return h, h * _between_slots(self.drop, self.share, np.array(slots))[..., None]
+
+
+def sectors_of(scenario: Scenario, system: System, seed: int, run: int) -> list[Sector]:
+    """Ours, and then any neighbour, which is received with no noise."""
+    varies, link = _varies(scenario, system), system.replace(complex_valued=True)
+    (scenario, share), links = timed(scenario, system), [(link, seed)]
+    if scenario.neighbour_db > -math.inf:
+        own_seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
+        links.append((link.without("outliers").replace(noise=_NO_NOISE), own_seed))
+    spread, found = float(system.delay_spread) if varies else None, []
+    for neighbour, (link, seed) in zip((False, True), links, strict=False):
+        cell = drop(scenario, link.devices, neighbour)
+        link = _turning(link, cell, share).without(*FADING_PARTS)
+        found.append(Sector(scenario, cell, (seed, run, neighbour), link, seed, share, spread))
+    return found
 
 
 def simulate_scenario(
@@ -44,48 +89,41 @@ def simulate_scenario(
     **given: Any,
 ) -> xr.Dataset:
     """`runs` of the scenario. `simulate` lays the link over each run's channels."""
-    told, varies = told_system(scenario, system), _varies(scenario, system)
-    described = {k: x for k, x in dataclasses.asdict(scenario).items() if x != -math.inf}
-    scenario, share = timed(scenario, system)
-    if varies and given.get("model") is not None:
+    told = told_system(scenario, system)
+    if _varies(scenario, system) and given.get("model") is not None:
         raise InputError(
             "A model of your own gets one channel a slot, but the scenario's varies within it. "
             "Leave out the model, or give within_slot=still."
         )
-    if doubt := _caution(scenario, system, share):
-        warnings.warn(doubt, stacklevel=3)
-    link = system.replace(complex_valued=True)
-    silent = link.without("outliers").replace(noise=_NO_NOISE)
-    neighbours_seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
+    warn_of_the_timing(scenario, system)
 
-    def received(link: System, run: int, seed: int, neighbour: bool, **given: Any) -> xr.Dataset:
-        cell, key = drop(scenario, link.devices, neighbour), (seed, run, neighbour)
-        with single_threaded_blas():
-            h = draw_fading(scenario, cell, link.antennas, slots + 1, key)
-        link = _turning(link, cell, share)
-        still = link.without(*FADING_PARTS)
-        turned = h * _between_slots(cell, share, np.arange(slots + 1))[..., None]
-        data = simulate(still, slots, 1, seed, channels=turned, first_run=run, **given)
-        if varies:
-            waves = draw_waves(scenario, cell, link.antennas, key, float(link.delay_spread))
-            with single_threaded_blas():
-                _add_variation(data, still, h[1:], waves, share)
+    def received(sector: Sector, run: int, **given: Any) -> xr.Dataset:
+        h, turned = sector.channels(sector.waves(), range(slots + 1))
+        data = simulate(sector.link, slots, 1, sector.seed, channels=turned, first_run=run, **given)
+        add_variation(_arrays(data), sector, h[1:], sector.waves())
         return data
 
     arrays: dict[Any, xr.Variable] = {}
     data = xr.Dataset()
     for place, run in enumerate(runs):
-        data = received(link, run, seed, False, **given)
-        if scenario.neighbour_db > -math.inf:
-            _add_neighbour(data, received(silent, run, neighbours_seed, True))
+        own, *neighbours = sectors_of(scenario, system, seed, run)
+        data = received(own, run, **given)
+        for neighbour in neighbours:
+            add_neighbour(_arrays(data), _arrays(received(neighbour, run)))
         for name, x in data.data_vars.items():
             if "run" in x.dims:
                 if name not in arrays:
                     arrays[name] = xr.Variable(x.dims, np.empty((len(runs), *x.shape[1:]), x.dtype))
                 arrays[name].values[place] = x.values[0]
     data = data.drop_dims("run").assign(arrays).assign_coords(run=np.array(runs))
+    return as_received(data, told, scenario)
+
+
+def as_received(data: xr.Dataset, told: System, scenario: Scenario) -> xr.Dataset:
+    """`data` with what the base station is told of the scenario."""
+    described = {k: x for k, x in dataclasses.asdict(scenario).items() if x != -math.inf}
     # A cell's devices are told apart by their pilots, so nothing needs to be acquired.
-    data = data if system.pilots is None else data.drop_vars("h0")
+    data = data if told.pilots is None else data.drop_vars("h0")
     return carrying(data, told, scenario.told).assign_attrs(scenario=json.dumps(described))
 
 
@@ -152,6 +190,12 @@ def _spread(scenario: Scenario, system: System, cell: Drop) -> float:
     return float(system.delay_spread) or delay_spread_of(scenario, cell)
 
 
+def warn_of_the_timing(scenario: Scenario, system: System) -> None:
+    scenario, share = timed(scenario, system)
+    if doubt := _caution(scenario, system, share):
+        warnings.warn(doubt, stacklevel=4)
+
+
 def _caution(scenario: Scenario, system: System, share: float) -> str | None:
     """Why the motion within a slot may not be what was meant."""
     if not _varies(scenario, system):
@@ -173,40 +217,54 @@ def _caution(scenario: Scenario, system: System, share: float) -> str | None:
     return None
 
 
-def _add_variation(
-    data: xr.Dataset,
-    link: System,
+def _arrays(data: xr.Dataset) -> dict[str, np.ndarray]:
+    """Views of its one run."""
+    return {str(name): x.values[0] for name, x in data.data_vars.items() if "run" in x.dims}
+
+
+@single_threaded_blas()
+def add_variation(
+    arrays: Mapping[str, np.ndarray],
+    sector: Sector,
     h: Complex[np.ndarray, "T K M"],
     waves: Iterable[Waves],
-    share: float,
+    first: int = 0,
 ) -> None:
-    """To one run that was received through `h` alone, add each sender's departure from it."""
-    model, layout, sent = link.blocks, layout_of(link), data["q"].values[0] > 0
+    """To the rows from `first` on, received through `h` alone, add each departure from it."""
+    if sector.delay_spread is None:
+        return
+    link, rows = sector.link, first + np.arange(len(h))
+    model, layout = link.blocks, layout_of(link)
     pilots = np.ones((1, link.devices)) if model.pilots is None else np.asarray(model.pilots)
     turns, length = np.asarray(payload_turns(model)), len(pilots)
-    spacing = float(link.subcarrier_spacing)
+    timing = float(link.subcarrier_spacing), sector.share
     pilots = pilots[None] if link.sequences is None else pilots * link.sequences
+    q, q_payload = arrays["q"], arrays.get("q_payload", arrays["q"])
     # The run's h is the drawn one, turned by phase noise and by the offset since slot 0.
-    phases = np.exp(1j * np.angle(np.einsum("tkm,tkm->tk", data["h"].values[0], h.conj())))
-    received = {x: data[x].values[0] for x in ("block", "payload") if x in data}
-    turns_on_grid = grid_turns(link) if "h_grid" in data else None
+    phases = np.exp(1j * np.angle(np.einsum("tkm,tkm->tk", arrays["h"], h.conj())))
+    received = {x: arrays[x] for x in ("block", "payload") if x in arrays}
+    turns_on_grid = grid_turns(link) if "h_grid" in arrays else None
     for wave in waves:
-        k, slots = wave.device, np.flatnonzero(sent[:, wave.device])
-        symbols = np.resize(pilots[..., k], (len(h), length))
-        if link.packets is not None:
-            words = link.packets.modulate(data["bits"].values[0, :, k], k)
-            symbols = np.hstack([symbols, np.asarray(words) * turns[k]])
-        changes = variation(wave, slots + 1, layout, spacing, share)
-        for t, change in zip(slots, changes, strict=True):
-            signal = phases[t, k] * change[:, : symbols.shape[1]] * symbols[t]
-            parts = {"block": signal[:, :length], "payload": signal[:, length:]}
-            for name, values in received.items():
-                values[t, wave.antennas] += parts[name]
+        k = wave.device
+        if (slots := np.flatnonzero(q[:, k] + q_payload[:, k])).size:
+            symbols = pilots[rows % len(pilots), :, k] * q[:, k, None]
+            if link.packets is not None:
+                words = np.asarray(_modulate(link.packets, arrays["bits"][:, k], k))
+                symbols = np.hstack([symbols, words * turns[k] * q_payload[:, k, None]])
+            changes = variation(wave, rows[slots] + 1, layout, *timing)
+            for t, change in zip(slots, changes, strict=True):
+                signal = phases[t, k] * change[:, : symbols.shape[1]] * symbols[t]
+                parts = {"block": signal[:, :length], "payload": signal[:, length:]}
+                for name, values in received.items():
+                    values[t, wave.antennas] += parts[name]
         if turns_on_grid is not None:
-            turn, grids = turns_on_grid[k], data["h_grid"].values[0, :, k]
-            changes = variation(wave, 1 + np.arange(len(h)), layout.whole, spacing, share)
+            turn, grids = turns_on_grid[k], arrays["h_grid"][:, k]
+            changes = variation(wave, rows + 1, layout.whole, *timing)
             for grid, phase, change in zip(grids, phases[:, k], changes, strict=True):
                 grid[wave.antennas] += phase * turn * change.reshape(-1, *layout.shape)
+
+
+_modulate = jax.jit(PacketFormat.modulate, static_argnums=0)
 
 
 def _turning(system: System, cell: Drop, share: float) -> System:
@@ -223,10 +281,10 @@ def _between_slots(
     return np.exp(1j * np.outer(slots, (1 - share) * cell.offset))
 
 
-def _add_neighbour(data: xr.Dataset, other: xr.Dataset) -> None:
+def add_neighbour(arrays: Mapping[str, np.ndarray], other: Mapping[str, np.ndarray]) -> None:
     """Another cell scrambles its packets otherwise, so they are not valid words of ours."""
-    for name in data.keys() & {"y", "block", "payload"}:
-        signal = other[name].values
+    for name in arrays.keys() & {"y", "block", "payload"}:
+        signal = other[name]
         if name == "payload":
             signal = signal * 1j ** np.random.default_rng(0).integers(4, size=signal.shape[-1])
-        data[name].values[...] += signal
+        arrays[name][...] += signal

@@ -17,7 +17,7 @@ from pilottrack.models import Scenario
 from pilottrack.models.parts.grid import Layout
 from pilottrack.models.parts.stationary import lyapunov
 from pilottrack.models.scenarios.drop import drop
-from pilottrack.models.scenarios.fading import draw_fading, draw_waves, variation
+from pilottrack.models.scenarios.fading import draw_waves, fading, variation
 
 # Radians a slot at 1 km/h, 3.5 GHz and 1 ms.
 PER_KMH = 2 * np.pi * 3.5e9 / 299_792_458 / 3.6 * 1e-3
@@ -46,7 +46,8 @@ GRID = models.cell_system(models.paper_system(3, 4, activity=0.5, noise=1e-20), 
 
 def channels(devices, antennas, slots, run=0, **settings):
     scenario = Scenario(**settings)
-    return draw_fading(scenario, drop(scenario, devices), antennas, slots, (0, run, False))
+    waves = draw_waves(scenario, drop(scenario, devices), antennas, (0, run, False))
+    return fading(waves, (devices, antennas), range(slots))
 
 
 def agrees(samples, expected):

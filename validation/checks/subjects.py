@@ -18,12 +18,12 @@ from ...inference.wrappers.kinds import KIND_OPTIONS, Kind
 from ...models import InputError, System, paper_system, simulate, system_of, with_system
 from ...models.acquisition import link_system
 from ...models.coding.packets import MOST_ENUMERATED
-from ...models.parts.payload import option_count
 from ...models.dataset import axes_of, first, pilots_name
 from ...models.missing import with_known_activity
 from ...models.model import Generative
 from ...models.nr.constant_pilots import constant_pilots
 from ...models.parts.fields import small_cases
+from ...models.parts.payload import option_count
 from ...models.support.errors import require_count, suggestion
 from ...models.support.parallel import Progress
 from ..references.enumeration import enumeration_seconds

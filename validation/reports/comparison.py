@@ -103,6 +103,7 @@ def intervals_in_one_column(name: str, ends: Float[np.ndarray, "row 3"]) -> list
     values, low, high = ends.T
     wide, unseen = high - low > 1e-9, (low == 0) & (name in ERROR_RATES)
     form = column_format(ends, (high - low)[wide] / 2)
+    form = ".0f" if name == "delay_p99" else form
 
     def text(row: int) -> str:
         value, least, most = (format(x, form) for x in ends[row])

@@ -20,14 +20,15 @@ from .detection_plots import draw_detection
 from .labels import literal, mathematics
 from .legends import legend_under
 from .model_plots import draw_angle, draw_doppler
-from .plotting import PACKET_LABELS, add_legend, figure_and_axes, new_figure
+from .plotting import DELIVERY_LABELS, PACKET_LABELS, add_legend, figure_and_axes, new_figure
 from .price_plots import plot_price
-from .study_plots import draw_by_slot, plot_study
+from .study_plots import draw_by_age, draw_by_slot, draw_by_tracker, plot_study
 from .sweep_plots import AXIS_LABELS, draw_best, draw_sweep, in_print, measures_in, picked
 
 Views = dict[str, Callable[[Axes], object]]
 
 _OF_SYSTEMS = ("angle", "doppler")
+_NOT_BY_SLOT = ("detection", "rate_by_age", *PACKET_LABELS, *DELIVERY_LABELS)
 _ESTIMATES = ("h_mean", "h_mse", "q_prob", "decoded")
 
 
@@ -49,8 +50,9 @@ def plot(
         sources: one of those, or data and their estimates in either order, or several studies.
         show: one panel in place of the overview. For a run it is "activity", "error", "lost",
             "pilots" or "packets"; for a system, "angle" or "doppler"; and for a result, a measure
-            such as "error_db", "nmse", "rate", "price", "difference", "detection", "throughput" or
-            "packet_error". "best" marks where a sweep's throughput peaks.
+            such as "error_db", "nmse", "rate", "price", "difference", "detection", "throughput",
+            "packet_error", "undelivered" or "delay". A study has "rate_by_age", and "best" marks
+            where a sweep's throughput peaks.
         ax: your own axes, for one panel.
         run: which run, counted from 0.
         device: whose "error" to show. The default is the worst one's.
@@ -83,7 +85,7 @@ def _plot(
             raise InputError("by draws panels of one sweep, on a figure of their own.")
         return _panels(sets[0], by.replace("-", "_"), show, against)
     if len(sets) == len(sources):
-        if show not in ("detection", *PACKET_LABELS) and all("steady_mse" in x for x in sets):
+        if show not in _NOT_BY_SLOT and all("steady_mse" in x for x in sets):
             usual = "error_db" if "error_db" in sets[0] else "nmse"
             beams = sets[0]["beam"].values.tolist() if "beam" in sets[0].dims else []
             return plot_study(sets, beams[0] if show == "rate" and beams else show or usual, ax=ax)
@@ -181,6 +183,12 @@ def views_of_result(result: xr.Dataset, against: str | None = None) -> Views:
         if "throughput" in result:
             views["best"] = partial(draw_best, result=result, across=against)
         return {"detection" if name == "misses" else name: x for name, x in views.items()}
+    views |= {
+        x: partial(draw_by_tracker, result=result, measure=x)
+        for x in DELIVERY_LABELS
+        if x in result
+    }
+    views |= {"rate_by_age": partial(draw_by_age, result=result)} if "rate_by_age" in result else {}
     misses = result.get("misses")
     if misses is not None and misses.ndim == 2 and misses.notnull().any():
         views["detection"] = partial(draw_detection, result=result)

@@ -28,6 +28,11 @@ PACKET_LABELS = {
     "false_packets": "false packets in a slot",
     "bit_error": "bit error",
 }
+DELIVERY_LABELS = {
+    "undelivered": "undelivered packets",
+    "delay": "mean delay (slots)",
+    "delay_p99": "99th percentile of delay (slots)",
+}
 _STYLES = {
     "jc-kf": (BLACK, "-", "o"),
     "ci-kf": (SKY, "--", "s"),

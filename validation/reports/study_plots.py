@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import xarray as xr
@@ -9,15 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...models.support.errors import InputError, suggestion
+from ...models.support.intervals import ENDS
 from .labels import literal
 from .legends import legend_under
 from .plotting import (
+    DELIVERY_LABELS,
     ERROR_LABELS,
     PACKET_LABELS,
     add_legend,
     draw_curve,
     figure_and_axes,
     new_figure,
+    tracker_style,
 )
 
 _LABELS = {
@@ -76,4 +81,29 @@ def draw_by_slot(axes: Axes, result: xr.Dataset, measure: str) -> None:
         if value.notnull().any():
             draw_curve(axes, label, result["slot"], value, error)
     axes.set(xlabel="slot", ylabel=PACKET_LABELS[measure])
+    axes.set_ylim(bottom=0)
+
+
+def draw_by_age(axes: Axes, result: xr.Dataset) -> None:
+    """The rate by the slots since a device last sent. Each class stands where it begins."""
+    beams = result["beam"].values.tolist()
+    for label, beam in itertools.product(result["tracker"].values.tolist(), beams):
+        curve = result.sel(tracker=label, beam=beam)
+        name = f"{label}, {beam}" if beams[1:] else label
+        draw_curve(axes, name, curve["age"], curve["rate_by_age"], curve["rate_by_age_error"])
+    axes.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
+    ages = result["age"].values[result["rate_by_age"].notnull().any(("tracker", "beam")).values]
+    axes.set_xticks(ages, list(map(str, ages)))
+    axes.set(xlabel="slots since the device last sent", ylabel="rate of a device (bit/s/Hz)")
+
+
+def draw_by_tracker(axes: Axes, result: xr.Dataset, measure: str) -> None:
+    """Each tracker's value, with its 95% interval. One that has no upper end shows none."""
+    labels = result["tracker"].values.tolist()
+    for place, label in enumerate(labels):
+        value, low, high = (result[measure + end].sel(tracker=label).item() for end in ENDS)
+        reach = [[value - low], [high - value if high < math.inf else 0]]
+        style = tracker_style(label, axes)
+        axes.errorbar(place, value, reach, capsize=3, label=literal(label), **style)
+    axes.set(xticks=[], xlim=(-0.5, len(labels) - 0.5), ylabel=DELIVERY_LABELS[measure])
     axes.set_ylim(bottom=0)

@@ -19,7 +19,7 @@ from ..sweeps.entrants import spelled
 from ..sweeps.optimum import access_axis, best_along
 from ..sweeps.settings import in_brief
 from .detection_plots import draw_detection, draw_summary
-from .plotting import ERROR_LABELS, PACKET_LABELS, draw_curve, literal
+from .plotting import DELIVERY_LABELS, ERROR_LABELS, PACKET_LABELS, draw_curve, literal
 
 AXIS_LABELS = {
     "devices": "devices, K",
@@ -39,9 +39,13 @@ AXIS_LABELS = {
     "path_loss_exponent": "path loss exponent",
     "cell_seed": "seed of the pilots and powers",
     "delay": "delay, slots",
+    "served": "devices served in a slot",
+    "retries": "retries",
+    "backoff": "longest back-off, slots",
 }
 _MEASURE_LABELS = {
     **PACKET_LABELS,
+    **DELIVERY_LABELS,
     **ERROR_LABELS,
     "equal_error": "equal error rate",
     "top_k_misses": "misses among the top-ranked",
@@ -65,7 +69,7 @@ def measures_in(result: xr.Dataset) -> dict[str, xr.DataArray]:
     names = ["throughput" if access_axis(result) else "packet_error"]
     names += ["equal_error"] * ("pilot_length" in result.dims) + list(_MEASURE_LABELS)
     sources = {name: "price_lower" if name == "price" else name for name in names}
-    return {name: result[source] for name, source in sources.items() if source in result}
+    return {name: result[source] for name, source in sources.items() if source in result.data_vars}
 
 
 def varied_options(result: xr.Dataset) -> dict[str, list[float]]:

@@ -21,12 +21,13 @@ from ..sweeps.optimum import best_along, best_in_words
 from .comparison import comparison_table, intervals_in_one_column, reading_notes
 from .labels import mathematics, text_and_formulas
 from .pages import write_csv
-from .plotting import PACKET_LABELS
+from .plotting import DELIVERY_LABELS, PACKET_LABELS
 from .sweep_plots import AXIS_LABELS, best_axis, in_print, measures_in
 
 TABLE_FORMATS = (".tex", ".md", ".csv")
 _HEADINGS = {
     **PACKET_LABELS,
+    **DELIVERY_LABELS,
     "error_db": "error / power (dB)",
     "nmse": "error / jc-kf's",
     "rate": "rate (bit/s/Hz)",
@@ -94,7 +95,11 @@ def save_table(
 
 def numbers_of(result: xr.Dataset) -> pd.DataFrame:
     """All of a result but its curves."""
-    return result.drop_dims(["slot", "false_alarms"], errors="ignore").to_dataframe().reset_index()
+    return (
+        result.drop_dims(["slot", "false_alarms", "age"], errors="ignore")
+        .to_dataframe()
+        .reset_index()
+    )
 
 
 def table_of(result: xr.Dataset, show: str | None = None) -> pd.DataFrame:

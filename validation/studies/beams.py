@@ -47,9 +47,13 @@ class Beamformer:
         h_mean: Channels,
         h_cov: Covariances | None = None,
         basis: Inexact[np.ndarray, "M M"] | None = None,
+        beam: Channels | None = None,
     ) -> Channels:
-        """Beams of unit norm, or zero for an estimate of zero. `basis` is that of `h_cov`."""
-        w = h_mean
+        """Beams of unit norm. `basis` is that of `h_cov`, and `beam` is the tracker's own.
+
+        That is "mrt", and stands in for a mean of zero, which else gets no beam.
+        """
+        w = h_mean if beam is None else beam
         if self.needs_covariance:
             if h_cov is None:
                 raise InputError(
@@ -60,6 +64,10 @@ class Beamformer:
             if h_cov.shape not in forms:
                 raise InputError(f"h_cov has shape {h_cov.shape}. Give one of {forms}.")
             P = h_cov[..., None] if h_cov.shape == forms[0] else h_cov
+            if beam is not None:
+                variances = P.diagonal(0, -2, -1) if P.ndim > w.ndim else P
+                power = np.broadcast_to(np.real(variances), w.shape).sum(axis=-1, keepdims=True)
+                w = np.where(h_mean.any(axis=-1, keepdims=True), h_mean, beam * np.sqrt(abs(power)))
             w = w if basis is None else w @ basis.conj()
             if self.name == "robust":
                 w = _robust(w, P, self.radius)

@@ -108,8 +108,8 @@ def in_words(name: str, value: float, low: float, high: float) -> str:
 class Tally:
     """One tracker's counts over `runs` runs of `slots` slots. Memory does not grow with them."""
 
-    def __init__(self, runs: int, slots: int) -> None:
-        self._units, self._runs = Units(runs, slots), 0
+    def __init__(self, runs: int, slots: int, first_run: int = 0) -> None:
+        self._units, self._runs = Units(runs, slots), first_run
         # Each key is a level, a unit and whether the device sent.
         self._keys, self._counts = np.zeros(0, np.int64), np.zeros(0)
         # By unit: misses among the K largest, squared error, and the channels' energy.
@@ -122,19 +122,30 @@ class Tally:
         observed: Bool[np.ndarray, "R T"] | np.bool_ = np.True_,
         error: Scores | float = np.nan,
         energy: Scores | float = np.nan,
+        first_slot: int = 0,
     ) -> None:
-        """Take in the next runs. Without a `score`, only the channels' error is measured."""
+        """Take in the next runs, or their next slots. With no `score`, only errors count."""
         self._ranked &= score is not None
         score = np.zeros(q.shape) if score is None else score
         (runs, slots, _), sent = score.shape, np.broadcast_to(q == 1, score.shape)
-        unit = self._units.of(self._runs + np.arange(runs), np.arange(slots))
-        seen, self._runs = np.broadcast_to(observed, unit.shape), self._runs + runs
+        unit = self._units.of(self._runs + np.arange(runs), first_slot + np.arange(slots))
+        seen = np.broadcast_to(observed, unit.shape)
+        self._runs += runs * (first_slot + slots == self._units.slots)
         energies = (np.where(sent, x, 0).sum(axis=-1) for x in (error, energy))
         for total, by_slot in zip(self._sums, (_top_k_misses(score, sent), *energies), strict=True):
             total += np.bincount(unit[seen], by_slot[seen], self._units.size)
         keys = ((_levels(score) * MOST_UNITS + unit[..., None]) * 2 + sent)[seen].ravel()
+        self._count(keys, np.ones(len(keys)))
+
+    def merge(self, later: Tally) -> None:
+        """Take in a tally whose `first_run` is the next one."""
+        self._runs, self._sums = later._runs, self._sums + later._sums
+        self._ranked &= later._ranked
+        self._count(later._keys, later._counts)
+
+    def _count(self, keys: Int[np.ndarray, " n"], counts: Float[np.ndarray, " n"]) -> None:
         self._keys, place = np.unique(np.append(self._keys, keys), return_inverse=True)
-        self._counts = np.bincount(place, np.append(self._counts, np.ones(len(keys))))
+        self._counts = np.bincount(place, np.append(self._counts, counts))
 
     def result(self) -> xr.Dataset:
         """What `detection` gives for one tracker. A measure with nothing to count is NaN."""

@@ -28,7 +28,8 @@ def beamform(
 ) -> xr.DataArray:
     """Downlink beams z of unit norm, with the axes of `h_mean`. A channel h receives h^T z.
 
-    An estimate of zero gets no beam. "robust" ignores interference, and is "mrt" where the error's
+    If the estimates hold a `beam`, "mrt" is its conjugate, and the others take it for a mean of
+    zero, which else gets no beam. "robust" ignores interference, and is "mrt" where the error's
     covariance P is a multiple of the identity. If its ellipsoid holds the zero channel, no beam
     guarantees a gain, and it lies along P^-1 h_mean, which bears the largest radius. With dense
     covariances a slot costs K M^3 for "robust", and K M^2 + M^3 for "rzf".
@@ -47,12 +48,13 @@ def beamform(
         h_cov = _by_subcarrier(estimates).transpose(*_AXES, missing_dims="ignore").values
         check_values({"h_cov": h_cov})
     basis = estimates["basis"].values if "basis" in estimates else None
+    own = _channels(estimates, "beam", "").values if "beam" in estimates else None
     beams = np.empty(h_mean.shape, np.result_type(h_mean.dtype, float))
     for run in np.ndindex(h_mean.shape[: h_mean.dims.index("slot")]):
         for first in range(0, h_mean.sizes["slot"], _SLOTS_AT_ONCE):
             at = (*run, slice(first, first + _SLOTS_AT_ONCE))
-            covariance = None if h_cov is None else h_cov[at]
-            beams[at] = beamformer.beams(h_mean.values[at], covariance, basis)
+            covariance, given = (None if x is None else x[at] for x in (h_cov, own))
+            beams[at] = beamformer.beams(h_mean.values[at], covariance, basis, given)
     ordered = h_mean.copy(data=beams).transpose(..., "subcarrier", missing_dims="ignore")
     return ordered.rename("beam")
 
@@ -125,9 +127,9 @@ def folded_rates(
     beamformer: Beamformer, h: Channels, outputs: Mapping[str, np.ndarray], system: System
 ) -> Float[np.ndarray, "*batch K"]:
     """The rates from a tracker's outputs as drivers give them, with subcarriers folded."""
-    h_mean, h_cov = outputs["h_mean"], outputs.get("h_cov")
+    h_mean, h_cov, own = outputs["h_mean"], outputs.get("h_cov"), outputs.get("beam")
     if not system.subcarriers:
-        beams = beamformer.beams(h_mean, h_cov, system.basis)
+        beams = beamformer.beams(h_mean, h_cov, system.basis, own)
         return achieved_rates(h, beams, beamformer.receiver_noise)
 
     def grid(folded: np.ndarray) -> np.ndarray:
@@ -140,7 +142,8 @@ def folded_rates(
     elif h_cov is not None:
         h_cov = np.broadcast_to(h_cov, (system.subcarriers, *h_cov.shape))
     h, h_mean = (np.moveaxis(grid(x), -1, 0) for x in (h, h_mean))
-    beams = beamformer.beams(h_mean, h_cov, system.basis)
+    own = None if own is None else np.moveaxis(grid(own), -1, 0)
+    beams = beamformer.beams(h_mean, h_cov, system.basis, own)
     return achieved_rates(h, beams, beamformer.receiver_noise).mean(axis=0)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...inference.request import read_request, untold_system
-from ...models import InputError, Scenario, System, simulate
+from ...models import InputError, OnlineCell, Scenario, System, simulate
 from ...models.acquisition import link_system
 from ...models.batches import simulated_batches
 from ...models.dataset import AXES, check_values, first
 from ...models.missing import with_known_activity
 from ...models.model import Generative
 from ...models.scenarios.reception import carrying, told_system
+from ...models.simulation import run_bytes
+from ...models.support.errors import require_count
+from .retries import Retries
+from .stepped import SteppedRun
 
 _SLOTS, _RUNS, _RUNS_AT_ONCE = 200, 100, 8
+# A run within either of these is drawn whole, as `simulate` draws it.
+_WHOLE_SLOTS, _WHOLE_BYTES = 300, 2**26
 
 
 class Source(NamedTuple):
@@ -28,8 +35,14 @@ class Source(NamedTuple):
     system: System
     slots: int
     runs: int
-    batches: Iterator[xr.Dataset]
+    batches: Iterator[xr.Dataset] | Iterator[SteppedRun]
     gaussian: bool
+
+
+def is_long(system: System, slots: int) -> bool:
+    """Whether a run of packets is too long to be held whole."""
+    long = require_count("slots", slots) > _WHOLE_SLOTS and run_bytes(system, slots) > _WHOLE_BYTES
+    return long and system.packets is not None
 
 
 def source_of(
@@ -43,8 +56,19 @@ def source_of(
     q: ArrayLike | None,
     most: int | None = None,
     scenario: Scenario | None = None,
+    retries: Retries | None = None,
+    whole: bool = False,
 ) -> Source:
-    """The arguments are those of `study`. A simulated batch has at `most` so many runs."""
+    """The arguments are those of `study`. A simulated batch has at `most` so many runs.
+
+    `whole` says that a tracker needs each run at once.
+    """
+    own = isinstance(source, System) and all(x is None for x in (model, channels, q))
+    if retries is not None and not (own and source.packets):
+        raise InputError(
+            "Retries change who sends, so they need a System with a payload to simulate, and no "
+            "data, model, channels or q."
+        )
     if isinstance(source, xr.Dataset):
         if first_run or any(x is not None for x in (model, channels, q, scenario)):
             raise InputError("A data set is studied as it is. Leave out what is for simulating.")
@@ -59,7 +83,15 @@ def source_of(
     given: dict[str, Any] = {"model": model, "channels": channels}
     # The reference is told the powers, whatever the trackers are.
     given["scenario"] = scenario and dataclasses.replace(scenario, told="powers")
-    if schedule is not None and each:
+    if retries is not None or (own and not whole and is_long(source, slots)):
+        runs, slots = (
+            require_count("runs", _RUNS if runs is None else runs),
+            require_count("slots", slots),
+        )
+        cell = partial(OnlineCell, source, seed, scenario=given["scenario"])
+        numbers = range(first_run, first_run + runs)
+        batches = (SteppedRun(partial(cell, run=run), run, slots, retries) for run in numbers)
+    elif schedule is not None and each:
         if (runs := len(schedule) if runs is None else runs) != len(schedule):
             raise InputError(f"q has schedules for {len(schedule)} runs. Leave out runs={runs}.")
         batches = _scheduled(source, slots, seed, first_run, schedule, given)

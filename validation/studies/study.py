@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...inference.registry import TrackerLike, tracker_name, with_options
 from ...inference.running.jobs import Job, prepare
-from ...inference.running.outputs import warn_of_collapse
 from ...inference.running.watching import monitor_of
 from ...models import InputError, Scenario, System
-from ...models.measures import in_decibels, squared_norm
 from ...models.model import Generative
 from ...models.support.errors import require_count, suggestion
 from ...models.support.intervals import LEAST_RUNS
 from ...models.support.parallel import Progress
-from ...models.support.uncertainty import RunningRatio
 from .beams import Beamformer
-from .detection import Tally
+from .downlink import Downlink, Schedule
 from .events import warn_of_few_events
-from .methods import DESCRIPTIONS, described
-from .packets import PacketSummary
 from .rates import PERFECT
-from .scoring import ERRORS, REFERENCE, Batch, Scores, has_reference
+from .retries import BACKOFF, Retries
+from .scoring import REFERENCE, Batch
 from .sources import as_told, source_of
+from .stepped import SteppedRun
+from .totals import Totals
 
 # A tracker, alone or with its options, such as ("mht", {"hypotheses": 8}).
 Entry = TrackerLike | tuple[TrackerLike, Mapping[str, Any]]
@@ -58,6 +54,9 @@ def study(
     detection: bool = False,
     measures: str | Iterable[str] | None = None,
     errors: int = 0,
+    served: int | None = None,
+    retries: int = 0,
+    backoff: int = BACKOFF,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Score trackers on the runs of `simulate(system, slots, runs, seed)`, a few runs at a time.
@@ -67,6 +66,9 @@ def study(
     spread. This reference is also told the jammed slots and the phases, which keeps it exact. For
     a tracker that smooths or reads a payload, under a `model` of your own, and on given channels
     or data, the plain error is taken.
+
+    With `retries`, and where a run of packets has over 300 slots and 64 MiB, the runs are those of
+    `models.OnlineCell`. Memory then does not grow with the slots, and errors are the plain ones.
 
     Args:
         system: what to simulate, or else a data set that holds the true `q`, with `h` or `bits`.
@@ -89,7 +91,12 @@ def study(
         measures: some of "error", "detection" and "packets", in place of all that apply. Without
             "error", jc-kf is not run, which in a large cell is most of the time.
         errors: stop before `runs`, once every receiver's `packet_error_events` reach this, but
-            not before five runs. The attribute `runs` says how many ran.
+            not before five runs. With retries it counts packets that were given up. The attribute
+            `runs` says how many ran.
+        served: the devices that get a beam in a slot, drawn at random. The default is all.
+        retries, backoff: close the loop. The system's packets then queue at their devices, and one
+            that is not decoded is sent again up to `retries` times, each after 1 to `backoff`
+            slots. `nmse` is then NaN.
         progress: called with the work done and the work in all.
 
     Returns:
@@ -100,18 +107,28 @@ def study(
         second half of the slots. Every variable X has its standard error in `X_error`, which is NaN
         for a single run. A cell adds what `detection` gives, and a payload what `packet_errors`
         gives, over the second half of the slots. `method` and `h_mean_is` are as in `track`.
+        `rate_by_age` is by the slots since a device last sent, from each `age` to the next. With
+        95% intervals, a payload also adds `undelivered`, the share of packets that were given up
+        or came out wrong; `delay`, the slots that a right one took, of which its first is 1; and
+        `delay_p99`, their 99th percentile.
     """
     entries = labelled(trackers)
     # Given data have a seed of their own, or none.
     origin = system.attrs if isinstance(system, xr.Dataset) else {"seed": seed}
     errors, delay = require_count("errors", errors, least=0), require_count("delay", delay, least=0)
     most = _RUNS_BETWEEN_LOOKS if errors else None
-    source = source_of(system, slots, runs, seed, first_run, model, channels, q, most, scenario)
+    again = Retries(require_count("retries", retries, least=0), require_count("backoff", backoff))
+    whole = any(options.get("smooth") or options.get("lag") for _, options in entries.values())
+    drawn = model, channels, q, most, scenario, again if retries else None, whole
+    source = source_of(system, slots, runs, seed, first_run, *drawn)
     system, slots, runs = source.system, source.slots, source.runs
     names = dict.fromkeys([beams] if isinstance(beams, str) else beams)
-    beamformers = [Beamformer(name, receiver_noise, radius) for name in names]
-    fixed = {"covariance": any(beamformer.needs_covariance for beamformer in beamformers)}
-    shared = {"ahead": delay} if delay else {}
+    if served is not None and not (names and require_count("served", served) <= system.devices):
+        raise InputError(f"served goes with beams, and is at most the {system.devices} devices.")
+    downlink = Downlink([Beamformer(x, receiver_noise, radius) for x in names], served, seed, slots)
+    shared: dict[str, Any] = {"ahead": delay} if delay else {}
+    # Under a fresh phase, a silent device's mean is zero, and gives no beam.
+    shared |= {"beam": True} if names and np.isinf(system.phase_noise).any() else {}
     totals, monitors, done = None, {}, 0
 
     def tell(piece: int, _: int) -> None:
@@ -120,30 +137,41 @@ def study(
 
     def job_of(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> Job:
         data, options = as_told(data, tracker, options, scenario, source.system)
-        return prepare(data, tracker, **{**shared, **options, **fixed})
+        return prepare(
+            data, tracker, **shared | options | {"covariance": downlink.needs_covariance}
+        )
 
-    for data in source.batches:
+    for drawn in source.batches:
+        data = drawn.data if isinstance(drawn, SteppedRun) else drawn
         if totals is None:
-            chosen = _chosen(measures, data, detection, bool(names), bool(errors))
-            totals = _Totals(data, list(entries), chosen, runs, errors)
+            chosen = _chosen(measures, data, detection, bool(names), bool(errors or retries))
+            totals = Totals(data, list(entries), chosen, runs, errors, downlink)
         # All are built before any runs, so that a bad entry is refused at once.
         jobs = {
             label: job_of(data, *entry) for label, entry in entries.items() if entry[0] != PERFECT
         }
         monitors = monitors or {label: monitor_of(job, label) for label, job in jobs.items()}
-        batch, scores = Batch(data, totals.measures, beamformers, gaussian=source.gaussian), []
+        numbers = range(first_run + totals.runs, runs + first_run)[: data.sizes.get("run", 1)]
+        if isinstance(drawn, SteppedRun):
+            for label in entries:
+                drawn.require_acknowledgements(label, jobs.get(label))
+            batch = drawn.scored(totals.measures, downlink, totals.runs, runs)
+        else:
+            batch = Batch(data, totals.measures, Schedule(downlink, numbers))
+            batch = batch.with_reference(source.gaussian)
+        scores = []
         for label, entry in entries.items():
-            if entry == (REFERENCE, {}) and not delay and batch.is_plain and not scenario:
+            if entry == (REFERENCE, {}) and not shared and batch.is_plain and not scenario:
                 scores.append(batch.reference)
             elif label in jobs:
                 scores.append(batch.score(jobs[label], tell, monitors[label], totals.runs))
             else:
                 scores.append(batch.score_truth(system, delay))
-            done += data.sizes["run"] * slots
+            done += len(numbers) * slots
             tell(0, 0)
         if totals.add(batch, scores):
             break
-        del data, jobs, batch, scores  # Or two batches would be in memory while the next is drawn.
+        del drawn, data, jobs, batch, scores  # Or two batches would be in memory at once.
 
     assert totals is not None
     for monitor in filter(None, monitors.values()):
@@ -152,7 +180,11 @@ def study(
     attrs = {"devices": system.devices, "antennas": system.antennas, "runs": totals.runs}
     attrs |= {"seed": origin["seed"]} if "seed" in origin else {}
     attrs |= {"delay": delay} if delay else {}
-    return warn_of_few_events(totals.result(list(names)).assign_coords(coords).assign_attrs(attrs))
+    attrs |= {"served": served} if served else {}
+    attrs |= {"retries": retries, "backoff": backoff} if retries else {}
+    # `result.delay` gave the attribute before it was a measure.
+    result = totals.result(with_deliveries=bool(retries or not delay))
+    return warn_of_few_events(result.assign_coords(coords).assign_attrs(attrs))
 
 
 def _chosen(asked: Any, data: xr.Dataset, detection: bool, rates: bool, stops: bool) -> set[str]:
@@ -172,66 +204,6 @@ def _chosen(asked: Any, data: xr.Dataset, detection: bool, rates: bool, stops: b
             "data with a payload and its true bits."
         )
     return chosen
-
-
-class _Totals:
-    """What a study keeps of its runs. It does not depend on how they were batched."""
-
-    def __init__(
-        self, data: xr.Dataset, labels: list[str], measures: set[str], runs: int, errors: int
-    ) -> None:
-        self.measures, self.runs, self._labels, self._errors = measures, 0, labels, errors
-        self._skip, slots = data.sizes["slot"] // 2, data.sizes["slot"]
-        self._means, self._ratios, self._shares = RunningRatio(), RunningRatio(), RunningRatio()
-        self._collapses: list[list[float]] = [[] for _ in labels]
-        self._detection = [Tally(runs, slots - self._skip) for _ in labels]
-        self._packets = [PacketSummary(data, runs, self._skip) for _ in labels if "bits" in data]
-        self._has_reference = has_reference(data)
-        self._described: list[dict[str, str]] = []
-
-    def add(self, batch: Batch, scores: list[Scores]) -> bool:
-        """Take in a batch as far as the run that brings enough errors, and say if one did."""
-        kept, enough = self._count_packets(scores)
-        self.runs += kept
-        self._described = [described(each.attrs) for each in scores]
-        for index, each in enumerate(scores):
-            self._collapses[index].extend(each.collapse[:kept])
-            if "detection" in self.measures:
-                batch.count_detection(self._detection[index], each, kept)
-        if "error" in self.measures:
-            table = _with_steady_state(np.stack([x.table[:kept] for x in scores], axis=1))
-            power = squared_norm(batch.h[:kept]).mean(axis=-1)[:, None]
-            self._means.add(table)
-            self._ratios.add(table[:, :, 0], _with_steady_state(batch.reference.table[:kept, :1]))
-            self._shares.add(table[:, :, 0], _with_steady_state(power))
-        return enough
-
-    def _count_packets(self, scores: list[Scores]) -> tuple[int, bool]:
-        """The runs that were counted, and whether they bring enough independent losses."""
-        runs = len(scores[0].packets)
-        for run in range(runs if "packets" in self.measures else 0):
-            for summary, each in zip(self._packets, scores, strict=True):
-                summary.add(each.packets[run : run + 1])
-            if self._errors and self.runs + run + 1 >= LEAST_RUNS:
-                events = [x.events for x in self._packets if not np.isnan(x.events)]
-                if min(events, default=0) >= self._errors:
-                    return run + 1, True
-        return runs, False
-
-    def result(self, beams: list[str]) -> xr.Dataset:
-        for label, worst in zip(self._labels, self._collapses, strict=True):
-            warn_of_collapse(label, np.array(worst))
-        found = xr.Dataset()
-        if "error" in self.measures:
-            found = _summary(self._means, self._ratios, self._shares, beams)
-            if self._has_reference and found["nmse"].isnull().any():
-                warnings.warn(
-                    "jc-kf makes no error in some slots, so nmse is NaN there.", stacklevel=3
-                )
-        for name, kept in (("detection", self._detection), ("packets", self._packets)):
-            if name in self.measures:
-                found = found.merge(xr.concat([x.result() for x in kept], "tracker"))
-        return found.assign({x: ("tracker", [y[x] for y in self._described]) for x in DESCRIPTIONS})
 
 
 def _has_options(entry: Any) -> bool:
@@ -256,25 +228,3 @@ def labelled(trackers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
     if not entries:
         raise InputError("A study needs a tracker. Give at least one, such as 'jc-kf'.")
     return {label: with_options(*entry) for label, entry in entries.items()}
-
-
-def _with_steady_state(values: Float[np.ndarray, "*rest T"]) -> Float[np.ndarray, "*rest T+1"]:
-    """Append the mean over the second half of the slots."""
-    steady = values[..., values.shape[-1] // 2 :].mean(axis=-1, keepdims=True)
-    return np.concatenate([values, steady], axis=-1)
-
-
-def _summary(
-    means: RunningRatio, ratios: RunningRatio, shares: RunningRatio, beams: list[str]
-) -> xr.Dataset:
-    variables = {}
-    results = means.result(), ratios.result(), in_decibels(shares.result())
-    for suffix, mean, ratio, level in zip(("", "_error"), *results, strict=True):
-        found = {name: mean[:, row] for row, name in enumerate(ERRORS)}
-        found.update(nmse=ratio, error_db=level, rate=mean[:, len(ERRORS) :])
-        for name, values in found.items():
-            if values.size:
-                axes = ("tracker", "beam")[: values.ndim - 1]
-                variables[f"{name}{suffix}"] = ((*axes, "slot"), values[..., :-1])
-                variables[f"steady_{name}{suffix}"] = (axes, values[..., -1])
-    return xr.Dataset(variables, {"beam": beams} if beams else {})

@@ -23,15 +23,19 @@ from ..studies.events import EVENTS
 from ..studies.fingerprints import OUR_CODE, digest, tracker_code
 from ..studies.measures import WITH_INTERVALS
 from ..studies.methods import DESCRIPTIONS
+from ..studies.sources import is_long
+from ..studies.stepped import PIECE
 from ..studies.study import study
 from .entrants import spelled
-from .settings import Point, Settings, in_brief, is_cell
+from .settings import OF_A_STUDY, Point, Settings, in_brief, is_cell
 from .shipping import Parcel, unpacked
 
 _STUDY_RUNS = 100
 _ERRORS = ("nmse", "mse", "reported_mse", "error_db")
 # What a study holds at once: copies of a run and of jc-kf's covariance, and a number for each run.
 _RUN_COPIES, _COVARIANCE_COPIES, _BYTES_PER_RUN = 3, 4, 48
+# The measures that are kept by slot.
+_BYTES_PER_SLOT = 200
 # A cell takes every core and counts on the free memory. It also sets what all threads share: the
 # filters of warnings, the number of BLAS threads, and the user's modules.
 _ONE_CELL_AT_A_TIME = threading.RLock()
@@ -104,7 +108,13 @@ def require_room(cell: Cell, settings: Settings) -> None:
     """Refuse a cell that this machine could not hold, whatever its tracker."""
     system, runs = settings.system(cell.point), settings.runs or _STUDY_RUNS
     covariance = (16 if system.complex_valued else 8) * system.devices**2
-    each = _RUN_COPIES * run_bytes(system, settings.slots) + _COVARIANCE_COPIES * covariance
+    stepped = cell.point.get("retries") or (
+        is_long(system, settings.slots) and settings.base.record is None
+    )
+    held = (
+        run_bytes(system, PIECE if stepped else settings.slots) + _BYTES_PER_SLOT * settings.slots
+    )
+    each = _RUN_COPIES * held + _COVARIANCE_COPIES * covariance
     require_memory(
         min(cores(), runs) * each + _BYTES_PER_RUN * runs,
         f"{cell}, over {runs} runs of {settings.slots} slots,",
@@ -176,10 +186,10 @@ def _study(cell: Cell, entry: Any, settings: Settings, progress: Progress | None
         beams=settings.beams,
         channels=settings.base.channels(cell.point, settings.slots),
         scenario=settings.scenario(cell.point),
-        delay=cell.point.get("delay", 0),
         measures=_studied(settings),
         errors=settings.errors,
         progress=progress,
+        **{axis: cell.point[axis] for axis in OF_A_STUDY if axis in cell.point},
     ).isel(tracker=0, drop=True)
     names = [f"{name}{end}" for name in (*_ERRORS, "rate") for end in ("", "_error")]
     steady = {name: result[f"steady_{name}"] for name in names if f"steady_{name}" in result}

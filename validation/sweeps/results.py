@@ -18,17 +18,19 @@ from ..reports.printing import save_for_screen_and_print
 from ..reports.sweep_plots import draw_sweep, fixed_axes, longest_axis, measures_in, picked
 from ..studies.detection import FALSE_ALARMS, SUMMARIES
 from ..studies.methods import DESCRIPTIONS
+from ..studies.retries import DELIVERY_MEASURES
 from .cells import Cell, Outcome, shared_settings
 from .settings import AXES, Settings
 
 _MEASURED = {
     "packets": PACKET_MEASURES,
+    "retries": DELIVERY_MEASURES,
     "error": ("error_db", "nmse", "mse", "reported_mse"),
     "detection": SUMMARIES,
     "rate": ("rate",),
     "price": ("price_lower", "price_upper"),
 }
-_WITH_INTERVALS = ("detection", "packets")
+_WITH_INTERVALS = ("detection", "packets", "retries")
 # What the intervals of a cell rest on.
 _EFFORT = {
     "packets": ("packets", "runs_done", "packet_error_events"),
@@ -41,7 +43,7 @@ def assemble(settings: Settings, finished: Sequence[tuple[Cell, Outcome]]) -> xr
     labels = {"tracker": list(settings.trackers), "beam": settings.beams}
     coords = settings.grid | {axis: x for axis, x in labels.items() if x}
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-    for measure in settings.measures:
+    for measure in [*settings.measures, *["retries"] * ("retries" in settings.grid)]:
         axes = (*settings.grid, *{"price": (), "rate": labels}.get(measure, ("tracker",)))
         shape = tuple(len(coords[axis]) for axis in axes)
         ends = ENDS if measure in _WITH_INTERVALS else ("", "_error")
@@ -81,7 +83,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     """
     parts = []
     for measure, names in _MEASURED.items():
-        for name in (name for name in names if name in result):
+        for name in (name for name in names if name in result.data_vars):
             spread = ("low", "high") if measure in _WITH_INTERVALS else ("error",)
             columns = {"value": name, "failure": _failure_of(measure)}
             columns |= {column: f"{name}_{column}" for column in spread}

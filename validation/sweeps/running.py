@@ -48,8 +48,9 @@ def sweep(
         progress: called with the cells done and the cells in all.
         fine_progress: the same in a far smaller unit, and also during a cell that runs here.
         settings: one value or a list for each of `devices`, `antennas`, `rho`, `activity`,
-            `noise`, the parts of `System` such as `persistence`, `subcarriers`, `delay`, the
-            settings of `cell_system` such as `pilot_length`, `trackers`, `measures` ("error",
+            `noise`, the parts of `System` such as `persistence`, `subcarriers`, `delay`,
+            `served`, `retries`, `backoff`, the settings of `cell_system` such as `pilot_length`,
+            `trackers`, `measures` ("error",
             "detection", "packets", "rate", "price") and `beams`; and one `slots`, `runs`, `errors`,
             `seed` and `complex`. `load`, the mean senders in a slot, may replace `activity`. With a
             payload the measure is "packets", and a cell stops at `errors` independent losses:
@@ -68,7 +69,8 @@ def sweep(
         `X_error` is the standard error of X. A cell that fails draws a warning and is NaN, with
         the cause in `failure` or `price_failure`. The attributes count the `cells`, and those
         `reused` and `failed`. The measure "detection" adds what `detection` gives, and
-        "packets" what `packet_errors` gives, with `runs_done`.
+        "packets" what `packet_errors` gives, with `runs_done`. `retries` adds `undelivered`,
+        `delay` and `delay_p99`.
     """
     plan = make_settings({} if file is None else read_toml(file), settings)
     shared, cells = shared_settings(plan), cells_of(plan)

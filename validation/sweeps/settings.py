@@ -33,6 +33,8 @@ _OF_A_CELL = (
     *("pilot_length", "pilot_book", "power_range"),
     *("cell_radius", "path_loss_exponent", "cell_seed"),
 )
+# Arguments of `study`.
+OF_A_STUDY = ("delay", "served", "retries", "backoff")
 # The others are axes only if they are given.
 AXES = (
     *PAPER_AXES,
@@ -44,11 +46,18 @@ AXES = (
     "subcarriers",
     *_OF_A_CELL,
     *OWN,
-    "delay",
+    *OF_A_STUDY,
 )
 MEASURES = ("error", "detection", "packets", "rate", "price")
 # The axes and settings that are whole numbers, with their least values.
-_COUNTS: dict[str, int] = {"delay": 0, "errors": 0, "cell_seed": 0}
+_COUNTS: dict[str, int] = {
+    "delay": 0,
+    "served": 1,
+    "retries": 0,
+    "backoff": 1,
+    "errors": 0,
+    "cell_seed": 0,
+}
 _COUNTS |= dict.fromkeys(names_of(int), 0)
 _COUNTS |= {name: x.allowed[0] for name, x in SETTINGS.items() if x.kind is int}
 _COUNTS |= dict.fromkeys(("devices", "antennas", "subcarriers", "pilot_length", "slots", "runs"), 1)
@@ -128,7 +137,7 @@ class Settings:
 
     def _completed(self, point: Point) -> dict[str, Any]:
         """The settings of a point's system and scenario, with those that its set-up adds."""
-        settings = {axis: value for axis, value in point.items() if axis != "delay"}
+        settings = {axis: value for axis, value in point.items() if axis not in OF_A_STUDY}
         if "slot_number" in settings:
             settings["slot_number"] = list(map(int, settings["slot_number"].split()))
         if (setup := settings.pop("setup", None)) is None:
@@ -181,12 +190,21 @@ def make_settings(*layers: Mapping[str, Any]) -> Settings:
         "measure", natural if given["measures"] is None else given["measures"], MEASURES
     )
     beams = _chosen("beam", "mrt" if given["beams"] is None else given["beams"], BEAMS)
-    if given["beams"] is not None and "rate" not in measures:
+    if (given["beams"] is not None or "served" in grid) and "rate" not in measures:
         measures.append("rate")
     if not isinstance(given["complex"], bool):
         raise InputError(f"complex must be true or false, not {given['complex']!r}.")
     if "delay" in grid and "price" in measures:
         raise InputError("The price is that of the filter, without a delay. Sweep it by itself.")
+    if "retries" in grid and (
+        "delay" in grid or "packets" not in measures or base.record is not None
+    ):
+        raise InputError(
+            "retries needs the measure packets on channels that are simulated, and no axis delay, "
+            "since it measures one."
+        )
+    if "backoff" in grid and "retries" not in grid:
+        raise InputError("backoff is the wait before a retry. Give retries too.")
     if base.record is not None and "price" in measures:
         raise InputError("The price is a property of a model. Sweep it without the channels.")
     if in_scenario and (base.record is not None or "price" in measures):

@@ -15,7 +15,7 @@ from ..noise import MARGIN, noise_edge
 from ..slot import CERTAIN, NEVER, Prediction, Slot
 
 # A sender's power is missing from one part of the slot if less than this share of it is there.
-_MISSING = 0.25
+MISSING = 0.25
 # The log odds from which a pilot with no packet to confirm it is believed. In a cell that is not
 # known to have such pilots, it takes more: a false one would make it search for them.
 _BELIEVED, _STRIKING = 2.0, 20.0
@@ -74,7 +74,7 @@ def pilots_alone(slot: Slot, log_odds: Float[Array, " N"]) -> Bool[Array, " N"]:
     shown = ((channels.conj() @ sample) * channels).real.sum(axis=(1, 2)) - power
     expected = energy(channels @ adjoint(channels)).sum(axis=(1, 2))
     least = jnp.where(slot.prediction.pilot_only > 0, _BELIEVED, _STRIKING)
-    return (log_odds > least) & ~slot.packets.decoded & (shown < _MISSING * expected)
+    return (log_odds > least) & ~slot.packets.decoded & (shown < MISSING * expected)
 
 
 def payloads_alone(slot: Slot) -> Float[Array, ""]:
@@ -83,9 +83,21 @@ def payloads_alone(slot: Slot) -> Float[Array, ""]:
     (pilots, _), (payload, count) = _sample(slot, slice(L)), _sample(slot, slice(L, None))
     levels, axes = jnp.linalg.eigh(payload)
     usual = energy(slot.received.pilots).mean() * (levels[-1] - 1)
-    lacking = jnp.vdot(axes[:, -1], pilots @ axes[:, -1]).real - 1 < _MISSING * usual
+    lacking = jnp.vdot(axes[:, -1], pilots @ axes[:, -1]).real - 1 < MISSING * usual
     left = lacking & (levels[-1] > 2 * MARGIN * noise_edge(len(levels), count))
     return (slot.packets.decoded & (slot.pilot_odds < 0)).sum() + (left & ~slot.received.jammed)
+
+
+def is_a_packet_left(slot: Slot) -> Bool[Array, ""]:
+    """Whether what is left has an eigenvalue above the noise's, which fails this factorisation.
+
+    Where pilots may come alone, they say nothing of that.
+    """
+    usable, L = slot.received.usable, len(slot.link.pilots)
+    usable &= (jnp.arange(len(usable)) >= L) | ~slot.prediction.pilot_only.any()
+    signal, symbols = slot.left.signal * usable, jnp.maximum(usable.sum(dtype="float32"), 1)
+    edge = MARGIN * noise_edge(len(signal), symbols) * jnp.eye(len(signal), dtype=signal.dtype)
+    return jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
 
 
 def _sample(slot: Slot, elements: slice) -> tuple[Array, Float[Array, ""]]:

@@ -6,6 +6,7 @@ unexplained is split into new ones by independent component analysis (ICA).
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,6 +33,10 @@ _ICA_ROUNDS = 12
 _FREE = 0.5
 # Each pass starts the ICA from another rotation. This step, the golden angle, never repeats one.
 _GOLDEN_ANGLE = 2.4
+# A smaller size takes seconds to compile, so it must hold so many modes, and so many new streams.
+_WORTH_A_SIZE, _SPARE = 32, 4
+# In radians over the band. A fourth power loses a sixth of its sum between two of these.
+_SLOPES = np.arange(-12, 4.1, 0.5, dtype="float32")
 # For single precision's sake, a covariance is raised by this share of its trace.
 LOADING = 1e-5
 
@@ -90,8 +95,29 @@ def unanchored(slot: Slot, channels: Complex[Array, "K R M"]) -> Float[Array, "K
 def separate(
     slot: Slot, streams: Streams, rest: Covariance, adding: Bool[Array, ""]
 ) -> tuple[Streams, Likelihoods, Covariance]:
-    """The streams, their words, and the `rest`: the covariance of the senders that have none."""
+    """The streams, their words, and the `rest`: the covariance of the senders that have none.
 
+    The live streams come first. A fit costs the cube of their modes, so it has a few sizes.
+    """
+    K, R, _ = streams.channels.shape
+    sizes = [K] + [size for size in (K // 3, K // 6) if size * R >= _WORTH_A_SIZE]
+
+    def in_size(size: int) -> tuple[Streams, Likelihoods, Covariance]:
+        *found, left = _separated(slot, jax.tree.map(lambda x: x[:size], streams), rest, adding)
+        return *jax.tree.map(lambda x: jnp.concatenate([x, x[:1].repeat(K - size, 0)]), found), left
+
+    fitting = (streams.live.sum() + _SPARE <= jnp.array(sizes[1:])).sum()
+    streams, words, rest = jax.lax.switch(fitting, [partial(in_size, size) for size in sizes])
+    return (
+        streams._replace(live=streams.live & (jnp.arange(K) < jnp.array(sizes)[fitting])),
+        words,
+        rest,
+    )
+
+
+def _separated(
+    slot: Slot, streams: Streams, rest: Covariance, adding: Bool[Array, ""]
+) -> tuple[Streams, Likelihoods, Covariance]:
     def one_round(index: Array, carry: tuple[Streams, Covariance]) -> tuple[Streams, Covariance]:
         streams, rest = jax.lax.cond(
             index == _SETTLING, lambda: _with_new_streams(slot, carry[0], adding), lambda: carry
@@ -126,7 +152,14 @@ def _equalized(slot: Slot, streams: Streams, rest: Covariance) -> tuple[Streams,
     estimate, variance = lmmse(slot, streams.channels, streams.error + rest, soft, spread)
     estimate *= _turns(slot, streams).conj()
     # A square constellation's fourth power is negative. Less weight on the outliers suits noise.
-    fourth = -(estimate**4 / (energy(estimate) + 1e-9)).sum(axis=1)
+    fourth = -(estimate**4) / (energy(estimate) + 1e-9)
+    if slot.link.factors.over_band.shape[0] > 1:
+        # A filter that ICA has found picks paths of some delay, which turns the band.
+        ramps = jnp.exp(1j * _SLOPES[:, None] * slot.link.places[1, -len(usable) :])
+        ramp = ramps[abs(fourth @ adjoint(ramps**4)).argmax(axis=1)]
+        ramp = jnp.where(streams.new[:, None], ramp.conj(), 1)
+        estimate, fourth = estimate * ramp, fourth * ramp**4
+    fourth = fourth.sum(axis=1)
     turn = jnp.exp(0.25j * jnp.angle(fourth) * streams.new).astype("complex64")
     # Excess energy would pass for noise, and a channel that is too weak would then stay so.
     gain = jnp.sqrt(((energy(estimate) - variance) @ usable / count).clip(1, 4))
