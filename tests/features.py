@@ -20,10 +20,12 @@ PARTS = {
     "offsets": "frequency_offset",
     "payload": "payload",
 }
-OPTIONS = {"adapt": True, "smooth": True, "lag": 2, "ahead": 2}
+# Pilots without a payload, and payloads without a pilot. It brings a payload along.
+KINDS_OF_SLOT = {"pilot_only": 0.3, "data_only": 0.3}
+OPTIONS = {"adapt": True, "beam": True, "smooth": True, "lag": 2, "ahead": 2}
 FEATURES = (
     *("complex", "lags", "per-mode", *PARTS, "subcarriers", "orthogonal cell", "overlapping cell"),
-    *("grid", "grant", "gaps", "cold start", *OPTIONS, "online"),
+    *("kinds of slot", "grid", "grant", "gaps", "cold start", *OPTIONS, "online"),
 )
 PAIRS = list(itertools.combinations(FEATURES, 2))
 WIDTH = 16
@@ -35,6 +37,8 @@ def system_with(features, tiny=False):
     A payload is in the standard's code, or in the `tiny` one, which can be enumerated.
     """
     link, K = {}, 2
+    if "kinds of slot" in features:
+        features = features | {"payload"}
     if "overlapping cell" in features:
         link, K = {"pilots": [[1, 0, 0.6], [0, 1, 0.8]]}, 3
     if "orthogonal cell" in features:
@@ -53,6 +57,7 @@ def system_with(features, tiny=False):
     arguments = {"noise": 0.1, "activity": 0.5, **link}
     for feature in features & PARTS.keys():
         arguments |= small_cases(K)[PARTS[feature]]
+    arguments |= KINDS_OF_SLOT if "kinds of slot" in features else {}
     if "payload" in features and not tiny:
         arguments |= {"payload_bits": 24, "payload_symbols": 40, "code": "nr"}
     if "grant" in features:

@@ -17,7 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data have no h0", "ignore:Th
 KINDS = ("smooth", "lag", "ahead")
 TWO_KINDS = list(itertools.combinations(KINDS, 2))
 # The packet receiver does not look back.
-LOOKING_BACK = [(x, kind) for x in ("payload", "grid") for kind in ("smooth", "lag")]
+RECEIVED = ("payload", "kinds of slot", "grid")
+LOOKING_BACK = [(x, kind) for x in RECEIVED for kind in ("smooth", "lag")]
 # A grid has subcarriers of its own.
 TWO_BANDS = [("subcarriers", "grid"), ("subcarriers", "grant")]
 REFUSED = {*LOOKING_BACK, *TWO_BANDS, *TWO_KINDS}
@@ -35,6 +36,11 @@ STRUCTURAL = {
 }
 # The receiver runs every pair with a grid, and each compiles it anew.
 ON_A_GRID = [("payload", "grid"), ("grid", "adapt"), ("payload", "grant")]
+OF_THE_WHOLE_SLOT = [
+    ("phase noise", "kinds of slot"),
+    ("kinds of slot", "grant"),
+    ("phase noise", "beam"),
+]
 RUNS, SLOTS, EXACT_SLOTS = 6, 160, 3
 HONEST = 0.8, 1.25
 # The least share of what a filter that is told everything gains over guessing zero. A prediction
@@ -73,6 +79,8 @@ def tracked(data, features, system=None, tracker="auto"):
         rows = [online.step(y, payload=payload) for y, payload in slots]
         runs.append([row for row in rows if row is not None] + online.finish())
     axes = {"h_mean": data["h"].dims, "h_mse": data["q"].dims, "q_prob": data["q"].dims}
+    axes |= {"beam": data["h"].dims} if "beam" in features else {}
+    axes |= {"decoded": data["q"].dims} if tracker == "auto" and "payload" in data else {}
     found = {k: (x, [[getattr(row, k) for row in run] for run in runs]) for k, x in axes.items()}
     return xr.Dataset(found)
 
@@ -120,11 +128,31 @@ def assert_accurate(estimates, data, up_to_phase, least):
     assert value > least, f"it gains {value:.2f} ± {error:.2f} of what the told filter does"
 
 
+def assert_beams(estimates, data):
+    """They have unit norm, and collect no less than beams along the mean do."""
+
+    def collected(beams):
+        gain = abs((beams.conj() * data["h"]).sum("antenna")) ** 2
+        return float((gain / (abs(beams) ** 2).sum("antenna").clip(min=1e-300)).sum())
+
+    np.testing.assert_allclose((abs(estimates["beam"]) ** 2).sum("antenna"), 1, rtol=1e-4)
+    assert collected(estimates["beam"]) > 0.99 * collected(estimates["h_mean"])
+
+
+def assert_decoded_without_pilots(estimates, data):
+    heard = received(data).notnull().all(received(data).dims[2:])
+    alone = (heard & (data["q_payload"] > data["q"])).values
+    assert estimates["decoded"].values[alone].mean() > 0.97
+    assert not estimates["decoded"].values[data["q_payload"] == 0].any()
+
+
 def marks_of(pair):
     if pair in QUICK:
         return ()
     return (
-        pytest.mark.slow if set(pair) <= STRUCTURAL or pair in ON_A_GRID else pytest.mark.all_pairs
+        pytest.mark.slow
+        if set(pair) <= STRUCTURAL or pair in ON_A_GRID + OF_THE_WHOLE_SLOT
+        else pytest.mark.all_pairs
     )
 
 
@@ -158,11 +186,15 @@ def test_auto_is_right(pair):
     else:
         assert_honest(estimates, data, up_to_phase)
     assert_accurate(estimates, data, up_to_phase, ACCURATE_AHEAD if "ahead" in pair else ACCURATE)
+    if "beam" in features:
+        assert_beams(estimates, data)
+    if "kinds of slot" in features:
+        assert_decoded_without_pilots(estimates, data)
     if features & set(KINDS):
         filtered = tracked(data, features - set(KINDS), system)
         gain, _ = ratio(*(squared_errors(x, data, up_to_phase) for x in (estimates, filtered)))
         assert (gain > 1) == ("ahead" in features)
-    if not features & {"phase noise", "adapt", "payload", "grid"}:
+    if not features & {"phase noise", "adapt", *RECEIVED}:
         # With no later pilots, the first slots of a long run are those of a short one.
         erase(data, np.s_[EXACT_SLOTS:])
         short = {"slot": slice(EXACT_SLOTS)}
@@ -194,7 +226,7 @@ def test_the_prior_is_honest_and_only_the_floor_on_accuracy_fails_it(pair):
 
 
 # `optimal` has one method, so a few large sets of features hold all its pairs.
-_ALWAYS = {"complex", "lags", "per-mode", "bursts", "harvesting", "subcarriers", "gaps"}
+_ALWAYS = {"complex", "lags", "per-mode", "bursts", "harvesting", "subcarriers", "gaps", "beam"}
 _PACKETS, _GRID = {"payload", "offsets"}, _ALWAYS - {"subcarriers"} | {"grid"}
 LARGE_SETS = [
     _ALWAYS | {"cold start", "online", "outliers", "orthogonal cell", "overlapping cell"},
@@ -209,6 +241,10 @@ LARGE_SETS = [
     _GRID | _PACKETS | {"grant", "cold start", "online", "outliers"},
     _GRID - {"grid"} | {"grant", "orthogonal cell", "overlapping cell"},
     *(_GRID - {"grid"} | {"grant", kind} for kind in KINDS),
+    _ALWAYS | _PACKETS | {"kinds of slot", "cold start", "online", "outliers", "orthogonal cell"},
+    *(_ALWAYS - {"gaps"} | {"kinds of slot", kind} for kind in KINDS),
+    _GRID | {"kinds of slot", "overlapping cell"},
+    _GRID - {"grid"} | {"kinds of slot", "grant"},
 ]
 
 
@@ -224,7 +260,10 @@ def test_the_large_sets_hold_every_pair_that_has_an_exact_reference():
 @pytest.mark.parametrize("features", LARGE_SETS, ids=lambda x: " + ".join(sorted(x - _ALWAYS)))
 def test_optimal_equals_enumeration(features):
     crowded = {"orthogonal cell", "overlapping cell"} <= features or "payload" in features
-    data = data_with(features, EXACT_SLOTS - crowded, 1, tiny=True)
+    slots = EXACT_SLOTS - crowded
+    if "kinds of slot" in features:
+        slots = 1 if features & {"orthogonal cell", "overlapping cell"} else 2
+    data = data_with(features, slots, 1, tiny=True)
     ours, exact = tracked(data, features, tracker="optimal"), exact_posterior(data, features)
     for name in ("h_mean", "h_mse", "q_prob"):
         np.testing.assert_allclose(ours[name], exact[name], rtol=0, atol=1e-9, err_msg=name)

@@ -31,7 +31,7 @@ def strongest_beam(
     `mean` may have any common phase. `cov` is in a form of `Estimate.h_cov`, in those two bases.
     """
     K, F = len(mean), subcarriers
-    mean = mean.reshape(K, -1, F).swapaxes(1, 2)
+    mean = jnp.asarray(mean).reshape(K, -1, F).swapaxes(1, 2)
     mean, M = mean if basis is None else mean @ basis.conj(), mean.shape[-1]
     if cov is None or cov.ndim == 1:
         # The same variance in all directions favours none.

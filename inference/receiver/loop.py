@@ -38,12 +38,15 @@ class Blocks(NamedTuple):
     canceller: Callable[[Slot], Any]
 
 
-def receive(blocks: Blocks, slot: Slot) -> Slot:
-    """The slot as it ends. Its detection is of the undecoded devices, by their pilots alone."""
+def receive(blocks: Blocks, slot: Slot, coupled: bool = False) -> Slot:
+    """The slot as it ends. Its detection is of the undecoded devices, by their pilots alone.
+
+    `coupled` says that the prior never parts pilots from payloads, which keeps a program smaller.
+    """
     slot = slot._replace(received=blocks.front_end(slot))
     slot = slot._replace(prediction=(first := blocks.prior(slot)))
     blanks, observed, decoupled = _blanks(slot)
-    slot = slot._replace(**blanks)
+    slot, decoupled = slot._replace(**blanks), not coupled and decoupled
     if slot.link.packet is None:
         return _when(observed, lambda slot: slot._replace(detection=blocks.detector(slot)), slot)
 
@@ -150,7 +153,7 @@ def _is_anyone_left(slot: Slot) -> Bool[Array, ""]:
 
 
 def _when(condition: Any, change: Callable[[Slot], Slot], slot: Slot) -> Slot:
-    if isinstance(slot.signal, Tracer):
+    if isinstance(slot.signal, Tracer) and condition is not False:
         return jax.lax.cond(condition > 0, change, lambda x: x, slot)
     return change(slot) if condition else slot
 

@@ -198,7 +198,9 @@ def init(receiver: Receiver, h0: Complex[Array, "N M"]) -> State:
 
 def step(receiver: Receiver, state: State, seen: Any) -> tuple[State, Estimate]:
     """One slot of one cell. `jax.vmap` gives it a leading axis of independent cells."""
-    slot = receive(receiver.blocks(state), receiver.slot(state, seen))
+    prior = receiver.prior
+    coupled = isinstance(prior, Told | Stated) and not prior.model.kinds_of_slot
+    slot = receive(receiver.blocks(state), receiver.slot(state, seen), coupled)
     return finish(receiver, state, slot, seen)
 
 

@@ -64,7 +64,7 @@ def test_under_fresh_phases_it_finds_a_silent_device_whose_mean_is_zero(tracker,
     )
     for beam in ("mrt", "robust", "rzf"):
         alone = data.isel(device=[0]), estimates.isel(device=[0])
-        blind = validation.rates(alone[0], alone[1].drop_vars("beam"), beam)
+        blind = validation.rates(alone[0], estimates.isel(device=[1]).drop_vars("group"), beam)
         assert validation.rates(*alone, beam).mean() > 2 > blind.mean()
 
 

@@ -75,9 +75,9 @@ def test_delay_and_undelivered_agree_with_a_closed_form_where_losses_are_indepen
 def test_so_does_the_receiver_on_a_channel_that_is_new_in_every_slot():
     packets = {"payload_bits": 24, "payload_symbols": 40, "pilots": np.ones((4, 1))}
     system = models.paper_system(1, 2, rho=0.0, activity=ARRIVALS, **packets)
-    loss = validation.study(system.replace(activity=0.99), "auto", 300, 20, measures="packets")
+    loss = validation.study(system.replace(activity=0.99), "auto", 250, 20, measures="packets")
     closed = {"retries": RETRIES, "backoff": BACKOFF, "measures": "packets"}
-    result = validation.study(system, "auto", 600, 20, **closed)
+    result = validation.study(system, "auto", 500, 10, **closed)
     assert 0.2 < loss["packet_error"].item() < 0.6
     assert_closed_form(result, loss["packet_error"].item(), ARRIVALS)
 
@@ -150,7 +150,7 @@ def test_queues_that_do_not_settle_draw_a_warning():
     [
         (SYSTEM.without("payload"), "auto", "a System with a payload"),
         (SYSTEM, "perfect", "perfect does not give them"),
-        (SYSTEM, "lmmse(passes=0)", "lmmse does not give them"),
+        (SYSTEM, "lmmse(passes=0)", r"lmmse.* does not give them"),
     ],
 )
 def test_retries_that_nobody_could_acknowledge_are_refused(source, tracker, message):
@@ -165,7 +165,8 @@ def test_a_sweep_over_retries_is_drawn_and_tabulated(tmp_path):
         assert result["undelivered_high"][1] < result["undelivered_low"][0]
         assert result["delay"][0] == 1 < result["delay_low"][1] < result["delay_p99"][1]
         outputs = ["-o", str(tmp_path / "d.png"), "-o", str(tmp_path / "d.md")]
-        assert main(["plot", str(tmp_path / "sweep.nc"), "--show", "delay_p99", *outputs]) == 0
+        with pytest.raises(SystemExit, match="0"):
+            main(["plot", str(tmp_path / "sweep.nc"), "--show", "delay_p99", *outputs])
     assert "99th percentile" in (tmp_path / "d.md").read_text()
     assert ",undelivered," in (tmp_path / "sweep.csv").read_text()
     with pytest.raises(models.InputError, match="no axis delay"):

@@ -67,7 +67,8 @@ class Beamformer:
             if beam is not None:
                 variances = P.diagonal(0, -2, -1) if P.ndim > w.ndim else P
                 power = np.broadcast_to(np.real(variances), w.shape).sum(axis=-1, keepdims=True)
-                w = np.where(h_mean.any(axis=-1, keepdims=True), h_mean, beam * np.sqrt(abs(power)))
+                known = np.vecdot(h_mean, h_mean).real[..., None] > _ROUNDING * power
+                w = np.where(known, h_mean, beam * np.sqrt(abs(power)))
             w = w if basis is None else w @ basis.conj()
             if self.name == "robust":
                 w = _robust(w, P, self.radius)

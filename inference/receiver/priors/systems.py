@@ -61,7 +61,9 @@ def nearest_system(given: System, radio: RadioMemory, memory: Memory, own: bool)
         changes["doppler"], spread = spreads_of(given, adapt=True)
         changes["delay_spread"] = spread / given.subcarrier_spacing
     if given.packets is not None:
-        changes |= zip(KINDS_OF_SLOT, np.asarray(memory.cell.kinds_of_slot(), float), strict=True)
+        changes |= zip(
+            KINDS_OF_SLOT, np.asarray(memory.cell.kinds_of_slot(proven=True), float), strict=True
+        )
     kept = ("pilots", "payload", "grid", "grant", "doppler", "delay_spread")
     return given.without(*(x for x in given.parts if x not in kept)).replace(
         transition=rho,

@@ -19,6 +19,8 @@ MISSING = 0.25
 # The log odds from which a pilot with no packet to confirm it is believed. In a cell that is not
 # known to have such pilots, it takes more: a false one would make it search for them.
 _BELIEVED, _STRIKING = 2.0, 20.0
+# Pilots that cancel each other look like none, so such a signal counts as this share of a packet.
+_HINT = 0.1
 
 
 def pilot_odds_of_a_packet(prediction: Prediction) -> Float[Array, " N"]:
@@ -78,14 +80,16 @@ def pilots_alone(slot: Slot, log_odds: Float[Array, " N"]) -> Bool[Array, " N"]:
 
 
 def payloads_alone(slot: Slot) -> Float[Array, ""]:
-    """The packets with no pilot: those decoded, and one more if what is left shows it."""
+    """The packets with no pilot: those decoded, and a little if what is left seems to hold one."""
     L = len(slot.link.pilots)
     (pilots, _), (payload, count) = _sample(slot, slice(L)), _sample(slot, slice(L, None))
     levels, axes = jnp.linalg.eigh(payload)
     usual = energy(slot.received.pilots).mean() * (levels[-1] - 1)
     lacking = jnp.vdot(axes[:, -1], pilots @ axes[:, -1]).real - 1 < MISSING * usual
     left = lacking & (levels[-1] > 2 * MARGIN * noise_edge(len(levels), count))
-    return (slot.packets.decoded & (slot.pilot_odds < 0)).sum() + (left & ~slot.received.jammed)
+    return (slot.packets.decoded & (slot.pilot_odds < 0)).sum() + _HINT * (
+        left & ~slot.received.jammed
+    )
 
 
 def is_a_packet_left(slot: Slot) -> Bool[Array, ""]:
