@@ -75,7 +75,8 @@ def _weighed(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Det
         return _by_direction(plan, slot, slabs, None)
     if link.packet is None:
         return _by_direction(plan, slot, slabs, beams)
-    # Once no packet is left, pilots that came alone are read in all of their own span.
+    # Once no packet is left, only the pilots show the subspace. They are too few to part it from
+    # their noise, so the largest size is read.
     L, alone = len(link.pilots), slot.prediction.pilot_only.any() & ~is_a_packet_left(slot)
     read = slot.received.usable & ((jnp.arange(len(slot.received.usable)) < L) | ~alone)
     symbols = jnp.maximum(read.sum(dtype="float32"), 1)
@@ -84,7 +85,7 @@ def _weighed(plan: Plan, beams: Complex[Array, "M M"] | None, slot: Slot) -> Det
     if not ranks:
         return _by_direction(plan, slot, slabs, axes)
     strong = jnp.maximum((levels > noise_edge(link.antennas, symbols)).sum(), 1)
-    wanted = jnp.where(alone, L, (_BEYOND * strong).astype(strong.dtype))
+    wanted = jnp.where(alone, link.antennas, (_BEYOND * strong).astype(strong.dtype))
     # While packets come out, the weak directions are not worth a larger size.
     rank = jnp.where(slot.fresh & (slot.retry == 0) & ~alone, strong, wanted)
     sizes = [partial(_in_subspace, size) for size in ranks]

@@ -20,7 +20,7 @@ from .equalization import worth_trying
 from .naming import rename
 from .slot import Slot, blank_parts
 from .streams.finding import find_streams
-from .streams.kinds import is_a_packet_left, pilot_odds, piloted_streams
+from .streams.kinds import is_a_packet_left, is_mostly_piloted, pilot_odds, piloted_streams
 
 # The most passes in a row with no new packet. Soft symbols gain from each other, so a search
 # with few senders left gets fewer.
@@ -58,10 +58,16 @@ def receive(blocks: Blocks, slot: Slot, coupled: bool = False) -> Slot:
         slot = _when(decoupled, lambda slot: slot._replace(pilot_odds=_pilot_odds(slot)), slot)
         return slot._replace(left=blocks.canceller(slot))
 
+    def with_senders(slot: Slot, last: Any) -> Slot:
+        """Those of the payload. The pilots find a crowd better, if nearly all of it has one."""
+        by_pilots = _mostly_piloted(slot) | last
+        slot = _when(by_pilots, _without_unpiloted_streams, slot)
+        return _when(~by_pilots, lambda slot: slot._replace(**_streams(slot)), slot)
+
     def one_pass(slot: Slot, last: Any, idle: Any, _: Any) -> tuple[Slot, Any, Any, Any]:
-        by_pilots = blocks.detector(_when(decoupled, _with_piloted_streams, slot))
+        by_pilots = blocks.detector(_when(decoupled, _without_unpiloted_streams, slot))
         slot = slot._replace(detection=by_pilots)
-        slot = _when(decoupled, lambda x: _when(~last, _with_streams, x), slot)
+        slot = _when(decoupled, lambda slot: with_senders(slot, last), slot)
         trying, before = _is_worth_decoding(slot, last), slot.packets.decoded
         slot = _when(trying, decode, slot)
         slot = _when(decoupled, lambda slot: slot._replace(detection=by_pilots), slot)
@@ -81,17 +87,12 @@ def receive(blocks: Blocks, slot: Slot, coupled: bool = False) -> Slot:
     return _repeat(search, slot, np.False_, observed)[0]._replace(prediction=first)
 
 
-def _with_streams(slot: Slot) -> Slot:
-    return slot._replace(**_streams(slot))
-
-
-def _with_piloted_streams(slot: Slot) -> Slot:
+def _without_unpiloted_streams(slot: Slot) -> Slot:
     return slot._replace(**_piloted(slot))
 
 
-_renamed, _streams, _piloted, _pilot_odds = map(
-    jax.jit, (rename, find_streams, piloted_streams, pilot_odds)
-)
+_renamed, _streams, _piloted = map(jax.jit, (rename, find_streams, piloted_streams))
+_pilot_odds, _mostly_piloted = map(jax.jit, (pilot_odds, is_mostly_piloted))
 
 
 @jax.jit

@@ -11,11 +11,14 @@ from jaxtyping import Array, Bool, Float
 from ....models.support.arrays import adjoint
 from ...beliefs.factoring import positive_inverse
 from ...beliefs.gaussian import energy
+from ..forms import trace
 from ..noise import MARGIN, noise_edge
 from ..slot import CERTAIN, NEVER, Prediction, Slot
 
 # A sender's power is missing from one part of the slot if less than this share of it is there.
 MISSING = 0.25
+# With this share of pilots, the detector loses fewer packets of a cold crowd than streams do.
+_MOST = 0.75
 # The log odds from which a pilot with no packet to confirm it is believed. In a cell that is not
 # known to have such pilots, it takes more: a false one would make it search for them.
 _BELIEVED, _STRIKING = 2.0, 20.0
@@ -58,13 +61,25 @@ def pilot_odds(slot: Slot) -> Float[Array, " N"]:
 
 
 def piloted_streams(slot: Slot) -> dict[str, Any]:
-    """The slot's parts as the detector of pilots may see them: it takes a stream for a pilot."""
-    piloted, left, streams = slot.pilot_odds > 0, slot.left, slot.equalized
-    hidden = ~(piloted | slot.packets.decoded)[:, None]
+    """The slot's parts without the streams that have no pilot, which the detector would misread."""
+    packets, left, streams = slot.packets, slot.left, slot.equalized
+    kept = (slot.pilot_odds > 0) | packets.decoded
+    symbols, variance = packets.symbols * kept[:, None], jnp.where(kept, packets.variance, 1)
     return {
-        "left": left._replace(variance=jnp.where(hidden, jnp.inf, left.variance)),
-        "equalized": streams._replace(tried=streams.tried & piloted[streams.devices]),
+        "packets": packets._replace(symbols=symbols, variance=variance),
+        "left": left._replace(variance=jnp.where(kept[:, None], left.variance, jnp.inf)),
+        "equalized": streams._replace(tried=streams.tried & kept[streams.devices]),
+        "pilot_odds": jnp.where(kept, slot.pilot_odds, CERTAIN),
     }
+
+
+def is_mostly_piloted(slot: Slot) -> Bool[Array, ""]:
+    """Whether the pilots that are left have nearly the payload's power. A retry trusts no such sign."""
+    L, first = len(slot.link.pilots), (slot.retry == 0) & ~slot.prediction.pilot_only.any()
+    pilots, payload = (
+        trace(_sample(slot, x)[0]) / slot.link.antennas - 1 for x in (slice(L), slice(L, None))
+    )
+    return first & (pilots > _MOST * energy(slot.received.pilots).mean() * payload)
 
 
 def pilots_alone(slot: Slot, log_odds: Float[Array, " N"]) -> Bool[Array, " N"]:
