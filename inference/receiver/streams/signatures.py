@@ -58,8 +58,10 @@ def first_streams(slot: Slot, piloted: Bool[Array, " N"]) -> tuple[Streams, Cova
 
     known, unknown = energy(track).sum(axis=(1, 2)), M * doubt.sum(axis=1)
     tracked, sure = known > _KNOWN * (known + unknown), chance > 0.999
-    # Every other retry starts from no track, since a neighbour's can hold a stream astray.
-    live = ((gains > _PRESENT) & (piloted | soft | (tracked & (slot.retry % 2 == 0)))) | sure
+    # A neighbour's track can hold a stream astray. So each retry starts from other tracks than the
+    # last: from none, and then from fewer than at first.
+    present = gains > _PRESENT * (1 + slot.retry.astype("float32") / 3)
+    live = (present & (piloted | soft | (tracked & (slot.retry % 2 == 0)))) | sure
     # Soft cancellation separates up to half as many senders again as there are antennas.
     places = min(link.capacity, 8 * -(-3 * M // 16))
     ranked, few = jax.lax.top_k(jnp.where(live, gains + 2 * piloted + sure, 0), places)
