@@ -16,7 +16,10 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 _LINK = re.compile(r"(?<=\]\()(?!\w+:|#)[^)#\s]+")
-_NOTEBOOKS = sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("notebooks/*.ipynb"))
+_NOTEBOOKS = [
+    path.relative_to(ROOT).as_posix()
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda x: int(x.name.partition("-")[0]))
+]
 _SOURCE = tempfile.TemporaryDirectory()
 
 

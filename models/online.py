@@ -124,12 +124,10 @@ class OnlineCell:
         (own, *neighbours), system = self._cells, self._told
         if system.packets is None and not (q_payload is None and bits is None):
             raise InputError("The system has no payload. Give it payload_bits and payload_symbols.")
-        asked = Sent(q, q if q_payload is None and system.packets else q_payload, bits)  # pyright: ignore
-        fields = zip(Sent._fields, asked, own.traffic, strict=True)
-        sent = Sent(
-            *(usual if x is None else _checked(name, x, usual) for name, x, usual in fields)
-        )  # pyright: ignore
-        arrays = own.advance(self._slot, sent)
+        q_payload = q if q_payload is None and system.packets else q_payload
+        asked, usual = {"q": q, "q_payload": q_payload, "bits": bits}, own.traffic._asdict()
+        given = {k: _checked(k, x, usual[k]) for k, x in asked.items() if x is not None}
+        arrays = own.advance(self._slot, own.traffic._replace(**given))
         for neighbour in neighbours:
             add_neighbour(arrays, neighbour.advance(self._slot, neighbour.traffic))
         self._slot += 1

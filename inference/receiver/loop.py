@@ -60,9 +60,9 @@ def receive(blocks: Blocks, slot: Slot, coupled: bool = False) -> Slot:
 
     def with_senders(slot: Slot, last: Any) -> Slot:
         """Those of the payload. The pilots find a crowd better, if nearly all of it has one."""
-        by_pilots = _mostly_piloted(slot) | last
-        slot = _when(by_pilots, _without_unpiloted_streams, slot)
-        return _when(~by_pilots, lambda slot: slot._replace(**_streams(slot)), slot)
+        needless = _mostly_piloted(slot) | last
+        slot = _when(needless, _without_unpiloted_streams, slot)
+        return _when(~needless, lambda slot: slot._replace(**_streams(slot)), slot)
 
     def one_pass(slot: Slot, last: Any, idle: Any, _: Any) -> tuple[Slot, Any, Any, Any]:
         by_pilots = blocks.detector(_when(decoupled, _without_unpiloted_streams, slot))
@@ -117,11 +117,9 @@ def _after_a_pass(
     """The slot's counts, the passes in a row with no new packet, and whether to go on."""
     news, passes = (slot.packets.decoded & ~before).any(), slot.passes + tried
     hope = (jax.nn.sigmoid(slot.detection.log_odds) * worth_trying(slot)).sum()
-    patience = jnp.where(
-        (slot.retry > 0) | slot.prediction.data_only.any(),
-        _PATIENCE,
-        jnp.minimum(_PATIENCE, 1 + hope),
-    )
+    # The pilots do not count the senders that have none.
+    uncounted = (slot.retry > 0) | slot.prediction.data_only.any()
+    patience = jnp.where(uncounted, _PATIENCE, jnp.minimum(_PATIENCE, 1 + hope))
     idle = jnp.where(news, 0, idle + 1)
     going = tried & (idle < patience) & (passes < slot.link.passes) & (news | _is_anyone_left(slot))
     return {"fresh": news, "passes": passes}, idle, going

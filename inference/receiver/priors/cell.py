@@ -62,7 +62,7 @@ class Cell(NamedTuple):
         return jnp.clip(self.activity + trust * (self.sent - self.activity), 1e-6, 0.99)
 
     def kinds_of_slot(self, proven: bool = False) -> Float[Array, " 2"]:
-        """`pilot_only` and `data_only`. One that is too rare to search for, or not `proven`, is 0."""
+        """`pilot_only` and `data_only`. One too rare to search for, or to be `proven`, is 0."""
         seen = self.alone * len(self.sent) > (1 / _CELL_SLOTS if proven else _RAREST)
         return seen * jnp.minimum(self.alone / jnp.stack([self.activity, 1 - self.activity]), 0.99)
 

@@ -26,8 +26,8 @@ _BELIEVED, _STRIKING = 2.0, 20.0
 _HINT = 0.1
 
 
-def pilot_odds_of_a_packet(prediction: Prediction) -> Float[Array, " N"]:
-    """Before the slot is seen."""
+def _prior_odds(prediction: Prediction) -> Float[Array, " N"]:
+    """That a packet has a pilot."""
     odds = prediction.log_odds + jnp.log1p(-prediction.pilot_only).clip(min=-NEVER / 2)
     return jnp.where(prediction.data_only > 0, odds - jnp.log(prediction.data_only), NEVER)
 
@@ -37,12 +37,8 @@ def pilot_odds(slot: Slot) -> Float[Array, " N"]:
 
     All pilots that may be there are fitted together, since they overlap.
     """
-    link, received, decoded, L = (
-        slot.link,
-        slot.received,
-        slot.packets.decoded,
-        len(slot.link.pilots),
-    )
+    link, received, decoded = slot.link, slot.received, slot.packets.decoded
+    L = len(link.pilots)
     tried = jnp.zeros_like(decoded).at[slot.equalized.devices].set(slot.equalized.tried)
     there, devices = jax.lax.top_k(2.0 * decoded + tried * (slot.pilot_odds > 0), link.capacity)
     channels = jnp.where(tried[:, None, None], slot.detection.channels, slot.left.channels)[devices]
@@ -54,7 +50,7 @@ def pilot_odds(slot: Slot) -> Float[Array, " N"]:
     inverse = positive_inverse(gram.astype(float) + 2 * jnp.eye(len(gram)))[0].astype("float32")
     fitted = 0.5 + inverse @ (heard - gram.sum(axis=1) / 2)
     level = energy(received.signal[:, :L].ravel() - fitted @ each).mean().clip(min=1)
-    odds = pilot_odds_of_a_packet(slot.prediction)[devices]
+    odds = _prior_odds(slot.prediction)[devices]
     odds += (2 * fitted - 1) / (level * inverse.diagonal())
     odds = jnp.where(decoded[devices], odds.clip(-CERTAIN, CERTAIN), slot.pilot_odds[devices])
     return slot.pilot_odds.at[devices].set(odds)
@@ -74,7 +70,7 @@ def piloted_streams(slot: Slot) -> dict[str, Any]:
 
 
 def is_mostly_piloted(slot: Slot) -> Bool[Array, ""]:
-    """Whether the pilots that are left have nearly the payload's power. A retry trusts no such sign."""
+    """Whether, in a first search, the pilots that are left have nearly the payload's power."""
     L, first = len(slot.link.pilots), (slot.retry == 0) & ~slot.prediction.pilot_only.any()
     pilots, payload = (
         trace(_sample(slot, x)[0]) / slot.link.antennas - 1 for x in (slice(L), slice(L, None))
@@ -102,9 +98,8 @@ def payloads_alone(slot: Slot) -> Float[Array, ""]:
     usual = energy(slot.received.pilots).mean() * (levels[-1] - 1)
     lacking = jnp.vdot(axes[:, -1], pilots @ axes[:, -1]).real - 1 < MISSING * usual
     left = lacking & (levels[-1] > 2 * MARGIN * noise_edge(len(levels), count))
-    return (slot.packets.decoded & (slot.pilot_odds < 0)).sum() + _HINT * (
-        left & ~slot.received.jammed
-    )
+    left &= ~slot.received.jammed
+    return (slot.packets.decoded & (slot.pilot_odds < 0)).sum() + _HINT * left
 
 
 def is_a_packet_left(slot: Slot) -> Bool[Array, ""]:
