@@ -104,7 +104,7 @@ class OnlineCell:
 
     def traffic(self) -> Sent:
         """What the system's own law would send in the next slot, whatever was sent before."""
-        return Sent(*(x if x is None else x.copy() for x in self._cells[0].traffic))
+        return jax.tree.map(np.copy, self._cells[0].traffic)
 
     def step(
         self,
@@ -146,7 +146,7 @@ def outline(cell: OnlineCell, slots: int) -> xr.Dataset:
     shapes = {
         k: (slots, system.antennas, *x, *system.channel_shape[1:]) for k, x in symbols.items()
     }
-    arrays = {name: np.broadcast_to(blank, shape) for name, shape in shapes.items()}
+    arrays: dict[str, Any] = {name: np.broadcast_to(blank, shape) for name, shape in shapes.items()}
     data = make_dataset(system, h0=own.h0.reshape(-1, *system.channel_shape), **arrays)
     data = data.assign_attrs(seed=cell._seed)
     return data if cell._scenario is None else as_received(data, system, cell._scenario)
@@ -257,6 +257,6 @@ def _traffic(model: BlockModel, key: Array, row: Any, memory: Array) -> tuple[Ar
     q: Any = jax.random.bernoulli(keys[0], sending_chance(model, row, memory))
     if model.packets is None:
         return next_memory(model, row, memory, q), Sent(q)
-    q_payload: Any = payload_law(model, q).sample(keys[1]) > 0
+    q_payload: Any = jnp.asarray(payload_law(model, q).sample(keys[1]), bool)
     bits: Any = jax.random.bernoulli(keys[2], shape=(model.devices, model.packets.bits))
     return next_memory(model, row, memory, q), Sent(q, q_payload, bits.astype("int8"))

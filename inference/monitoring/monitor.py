@@ -92,7 +92,10 @@ class Monitor:
             self._decoded += reading.decoded
             self._runs, self._slots = max(self._runs, run + 1), self._slots + 1
             self._missing += reading.missing
-            self._lopsided += [reading.lopsided == 1, reading.lopsided >= 0]
+            # `adapt` finds either kind by itself, so only pilots that it has not explained count.
+            unexplained = not (reading.believed & ~reading.decoded).any()
+            lopsided = reading.lopsided * ([unexplained, 0] if self._adapting else 1)
+            self._lopsided += [lopsided == 1, lopsided >= 0]
             self._latest.append(reading)
             self._unfinished.extend([reading] * (self._decodes and reading.missing > 0))
 
@@ -111,12 +114,13 @@ class Monitor:
             Monitor._little_decodes: self._failing.shows and (settled or hopeless),
             Monitor._too_many_believed: self._phantoms.shows and settled,
             Monitor._devices_never_decode: self._never_decoded().size > 0,
-            Monitor._other_kinds: not (self._adapting or self._failing.shows),
+            Monitor._other_kinds: not self._failing.shows,
             Monitor._no_payload: self._decodes and self._fed and not (so_far or self._slots),
             Monitor._other_pilots: not self._decodes and (not so_far or self._slots == WINDOW),
         }
         for symptom in (x for x, shows in due.items() if shows and x not in self._said):
             what, causes = symptom(self)
+            causes = [x for x in causes if not (self._adapting and x in UNSTATED_KINDS.values())]
             if causes:
                 self._said.add(symptom)
                 likely = f"Likely cause{'s' * (len(causes) > 1)}: {'; '.join(causes)}."
@@ -179,6 +183,8 @@ class Monitor:
         chances = zip(UNSTATED_KINDS, bdtrc(seen - 1, shown, _LOPSIDED), strict=True)
         found = [x for x, chance in chances if chance < _BY_CHANCE]
         causes = [UNSTATED_KINDS[x] for x in found if not getattr(self._system, x).any()]
+        if found and self._adapting:
+            causes = shown_causes(self._system, self._latest, None)
         return "senders are left who are in the pilots or the payload, and not in both", causes
 
     def _no_payload(self) -> Finding:

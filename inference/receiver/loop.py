@@ -19,7 +19,7 @@ from .detection import undetected
 from .equalization import worth_trying
 from .naming import rename
 from .slot import Slot, blank_parts
-from .streams.finding import find_streams
+from .streams.finding import find_streams, without_echoes
 from .streams.kinds import is_a_packet_left, is_mostly_piloted, pilot_odds, piloted_streams
 
 # The most passes in a row with no new packet. Soft symbols gain from each other, so a search
@@ -55,7 +55,7 @@ def receive(blocks: Blocks, slot: Slot, coupled: bool = False) -> Slot:
         slot = slot._replace(packets=blocks.decoder(slot))
         if slot.link.shares_ports:
             slot = slot._replace(**_renamed(slot))
-        slot = _when(decoupled, lambda slot: slot._replace(pilot_odds=_pilot_odds(slot)), slot)
+        slot = _when(decoupled, lambda slot: slot._replace(**_before_cancelling(slot)), slot)
         return slot._replace(left=blocks.canceller(slot))
 
     def with_senders(slot: Slot, last: Any) -> Slot:
@@ -91,8 +91,15 @@ def _without_unpiloted_streams(slot: Slot) -> Slot:
     return slot._replace(**_piloted(slot))
 
 
-_renamed, _streams, _piloted = map(jax.jit, (rename, find_streams, piloted_streams))
-_pilot_odds, _mostly_piloted = map(jax.jit, (pilot_odds, is_mostly_piloted))
+_renamed, _streams, _piloted, _mostly_piloted = map(
+    jax.jit, (rename, find_streams, piloted_streams, is_mostly_piloted)
+)
+
+
+@jax.jit
+def _before_cancelling(slot: Slot) -> dict[str, Any]:
+    slot = slot._replace(equalized=without_echoes(slot))
+    return {"equalized": slot.equalized, "pilot_odds": pilot_odds(slot)}
 
 
 @jax.jit

@@ -67,4 +67,4 @@ def _smooth(
 @functools.partial(jax.jit, static_argnames="subcarriers")
 def _beam(mean: Any, cov: Any, bases: tuple, subcarriers: int) -> jax.Array:
     mean = mean.astype(jnp.result_type(mean, float))
-    return strongest_beam(mean, cov, *bases, subcarriers, _STEPS)
+    return strongest_beam(mean, cov, bases[0], bases[1], subcarriers, _STEPS)

@@ -103,10 +103,11 @@ def dataset_of(
 ) -> tuple[xr.Dataset, Reading]:
     """The data set that a choice gives, and how each of its variables was read."""
     others = {name: x for name, x in choice.stored.items() if name not in choice.sources.values()}
+    unread = {*choice.arrays, *(ours for ours, theirs in request.names.items() if not theirs)}
     extras = {
         name: x
         for name, x in others.items()
-        if native and x.dims is not None and name not in choice.arrays and not x.problem
+        if native and x.dims is not None and name not in unread and not x.problem
     }
     # Whether q has gaps decides its type, so it is read at once unless it is of integers.
     on_disk = {

@@ -61,7 +61,7 @@ def test_a_users_chain_is_obeyed_and_gives_the_share_of_slots():
 def test_each_part_goes_through_a_file_and_can_be_turned_off(part, suffix, tmp_path):
     system = models.paper_system(2, 3, **small_cases(2)[part.name])
     *needed, own = system.parts
-    assert own == (part.form or part.name) and set(needed) <= {"pilots", "grid"}
+    assert own == (part.form or part.name) and set(needed) <= {"pilots", "grid", "payload"}
     assert system.without(*system.parts).parts == ()
     models.save(system, tmp_path / f"model{suffix}")
     assert models.system_of(models.load(tmp_path / f"model{suffix}")) == system

@@ -87,6 +87,8 @@ def test_a_file_keeps_the_kinds_in_a_format_that_older_releases_refuse(tmp_path,
     models.save(data, tmp_path / f"data{suffix}")
     loaded = models.load(tmp_path / f"data{suffix}")
     assert models.system_of(loaded) == system_with() and loaded["q_payload"].equals(data.q_payload)
+    pilots = models.load(tmp_path / f"data{suffix}", names={"payload": ""})
+    assert "payload" not in pilots and "decoded" not in inference.track(pilots, "lmmse")
     assert models.files.metadata.version_of(data[["q_payload"]]) == 4
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -165,7 +165,7 @@ def _traces(model: BlockModel, slots: int, seed: int, call: int) -> Float[Array,
             belief, _ = correct(belief, receive(model, silence, slot), q)
         else:
             bits = jax.random.bernoulli(key, shape=(model.devices, packets.bits))
-            sent = payload_law(model, q[: model.devices]).sample(jax.random.fold_in(key, 1))
+            sent: Any = payload_law(model, q[: model.devices]).sample(jax.random.fold_in(key, 1))
             belief = with_known_packets(model, belief, slot, silence, q, sent, bits)
         return belief.cov, model.layout[2] * jnp.einsum("gkdd->", marginals(belief)[1]).real
 

@@ -122,6 +122,7 @@ class Tally:
         observed: Bool[np.ndarray, "R T"] | np.bool_ = np.True_,
         error: Scores | float = np.nan,
         energy: Scores | float = np.nan,
+        *,
         first_slot: int = 0,
     ) -> None:
         """Take in the next runs, or their next slots. With no `score`, only errors count."""

@@ -13,7 +13,7 @@ from ...models.measures import RIGHT, SCORED, SENT, Counts
 from ...models.online import Sent
 from ...models.support.intervals import Interval, Units, clustered_rate, ratio_of_sums
 
-DELIVERY_MEASURES = ("undelivered", "delay", "delay_p99")
+DELIVERY_MEASURES: tuple[str, ...] = ("undelivered", "delay", "delay_p99")
 BACKOFF = 4
 _TAIL = 0.01
 

@@ -137,9 +137,9 @@ def study(
 
     def job_of(data: xr.Dataset, tracker: Any, options: dict[str, Any]) -> Job:
         data, options = as_told(data, tracker, options, scenario, source.system)
-        return prepare(
-            data, tracker, **shared | options | {"covariance": downlink.needs_covariance}
-        )
+        options = shared | options
+        options["covariance"] = downlink.needs_covariance
+        return prepare(data, tracker, **options)
 
     for drawn in source.batches:
         data = drawn.data if isinstance(drawn, SteppedRun) else drawn

@@ -17,7 +17,7 @@ from ....models.support.arrays import adjoint
 from ...beliefs.gaussian import energy
 from ...proposals.matrix_sites import each
 from ..decoding import Likelihoods, decode, demap
-from ..slot import CERTAIN, NEVER, Slot
+from ..slot import CERTAIN, NEVER, Equalized, Slot
 from .separation import Streams, separate
 from .signatures import first_streams, payload_chance
 from .syndromes import agreement
@@ -30,6 +30,8 @@ _DIMENSIONS = 3.0
 _BY_PILOT, _BY_HABIT = 20.0, 1.0
 # The decoder tries so many of a stream's names and phases, if they are within so many nats.
 _CANDIDATES, _IN_DOUBT = 8, 8.0
+# A word is an echo if a packet holds this share of its energy, and so many times what chance gives.
+_ECHO, _BY_CHANCE = 0.25, 10
 
 
 def find_streams(slot: Slot) -> dict[str, Any]:
@@ -69,6 +71,15 @@ def find_streams(slot: Slot) -> dict[str, Any]:
             jnp.where(known, slot.pilot_odds, certain), jnp.where(piloted, certain[0], -CERTAIN)
         ),
     }
+
+
+def without_echoes(slot: Slot) -> Equalized:
+    """The words, less those that repeat a decoded packet. They would take a part of its channel."""
+    streams, (decoded, _, symbols, _) = slot.equalized, slot.packets
+    D, words = symbols.shape[1], _directions(streams.symbols[:, None])
+    overlap = energy(words @ adjoint(symbols * decoded[:, None])).max(axis=1) / D
+    echoes = (overlap > max(_ECHO, _BY_CHANCE / D)) & ~decoded[streams.devices]
+    return streams._replace(tried=streams.tried & ~echoes)
 
 
 def _scores(
