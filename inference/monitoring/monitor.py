@@ -92,10 +92,7 @@ class Monitor:
             self._decoded += reading.decoded
             self._runs, self._slots = max(self._runs, run + 1), self._slots + 1
             self._missing += reading.missing
-            # `adapt` finds either kind by itself, so only pilots that it has not explained count.
-            unexplained = not (reading.believed & ~reading.decoded).any()
-            lopsided = reading.lopsided * ([unexplained, 0] if self._adapting else 1)
-            self._lopsided += [lopsided == 1, lopsided >= 0]
+            self._count_kinds(reading)
             self._latest.append(reading)
             self._unfinished.extend([reading] * (self._decodes and reading.missing > 0))
 
@@ -125,6 +122,15 @@ class Monitor:
                 self._said.add(symptom)
                 likely = f"Likely cause{'s' * (len(causes) > 1)}: {'; '.join(causes)}."
                 warnings.warn(f"{self._name} is failing: {what}. {likely}", stacklevel=stacklevel)
+
+    def _count_kinds(self, reading: Reading) -> None:
+        believed, decoded, lopsided = reading.believed, reading.decoded, reading.lopsided
+        if not self._adapting:
+            self._lopsided += [lopsided == 1, lopsided >= 0]
+        # `adapt` finds either kind by itself. But it may take packets whose pilots are not as
+        # stated for packets with none, and then those pilots are left over.
+        elif (decoded & ~believed).any() and not (believed & ~decoded).any():
+            self._lopsided[:, 0] += [lopsided[0] >= 0, 1]
 
     @property
     def _proven(self) -> bool:
@@ -184,7 +190,8 @@ class Monitor:
         found = [x for x, chance in chances if chance < _BY_CHANCE]
         causes = [UNSTATED_KINDS[x] for x in found if not getattr(self._system, x).any()]
         if found and self._adapting:
-            causes = shown_causes(self._system, self._latest, None)
+            what = "it decodes packets as if they had no pilot, and pilots are left over"
+            return what, shown_causes(self._system, self._latest, None)
         return "senders are left who are in the pilots or the payload, and not in both", causes
 
     def _no_payload(self) -> Finding:
