@@ -112,7 +112,8 @@ def assert_honest(estimates, data, up_to_phase=False):
 
 def assert_cautious_of_silent_devices(estimates, data):
     """The limit that docs/packets.md states."""
-    errors, sent = squared_errors(estimates, data, False), data["q"].values
+    errors = squared_errors(estimates, data, False)
+    sent = np.maximum(data["q"].values, data.get("q_payload", data["q"]).values)
     assert HONEST[0] < ratio(errors * sent, estimates["h_mse"] * sent)[0] < HONEST[1]
     assert 0.6 < ratio(errors * (1 - sent), estimates["h_mse"] * (1 - sent))[0] < 0.8
 
@@ -181,7 +182,7 @@ def test_auto_is_right(pair):
         system = system.replace(process_noise=system.process_noise / 3)
     up_to_phase = planned(features).algorithm.up_to_phase
     estimates = tracked(data, features, system)
-    if features in ({"payload", "adapt"}, {"grid", "adapt"}):
+    if features in ({form, "adapt"} for form in RECEIVED):
         assert_cautious_of_silent_devices(estimates, data)
     else:
         assert_honest(estimates, data, up_to_phase)
