@@ -5,7 +5,7 @@ import pytest
 from planted import histories, kalman
 
 from pilottrack import inference, models, validation
-from pilottrack.validation.checks.forms import FORMS, GRID_FORMS, VALUES
+from pilottrack.validation.checks.forms import FORMS, GRID_FORMS, PAYLOAD_FORMS, VALUES
 
 SMALL = {"slots": 3, "runs": 10}
 
@@ -80,7 +80,7 @@ def test_an_unknown_form_is_refused():
 def test_our_exact_trackers_pass_their_forms(name):
     report = judged(name)
     assert report.verdict == "pass"
-    expected = set(FORMS) - {"outliers", "payload", "grant", *GRID_FORMS}
+    expected = set(FORMS) - {"outliers", "grant", *PAYLOAD_FORMS, *GRID_FORMS}
     assert set(report.batteries["mine"]["passed"]) > expected
     assert ("outliers" in report.batteries["mine"]["passed"]) == (name == "optimal")
 
