@@ -100,3 +100,16 @@ def test_the_smallest_case_of_a_smoother_has_the_slots_that_it_takes_to_fail():
 
     cause = judged(never_looks_back, smooth=True).finding("cases").cause
     assert ", 2 slots" in cause or ", 3 slots" in cause
+
+
+@pytest.mark.slow
+def test_a_tracker_that_ignores_packets_without_a_pilot_fails_that_form():
+    def optimal(system):
+        return inference.make_tracker("optimal", system, slots=SMALL["slots"])
+
+    forms = ("payload", "pilot-only", "data-only")
+    report = judged(declaring(*forms, build=optimal))
+    assert report.verdict == "pass"
+    assert set(forms) <= set(report.batteries["mine"]["passed"])
+    report = judged(declaring(*forms, build=changed(optimal, data_only=lambda x: 0 * x)))
+    assert "data_only" in report.finding("cases").cause
