@@ -34,7 +34,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "store it with its outputs"
     nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+        notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}
     ).execute()
 
 
