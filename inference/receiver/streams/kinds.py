@@ -73,7 +73,7 @@ def is_mostly_piloted(slot: Slot) -> Bool[Array, ""]:
     """Whether, in a first search, the pilots that are left have nearly the payload's power."""
     L, first = len(slot.link.pilots), (slot.retry == 0) & ~slot.prediction.pilot_only.any()
     pilots, payload = (
-        trace(_sample(slot, x)[0]) / slot.link.antennas - 1 for x in (slice(L), slice(L, None))
+        trace(sample_left(slot, x)[0]) / slot.link.antennas - 1 for x in (slice(L), slice(L, None))
     )
     return first & (pilots > _MOST * energy(slot.received.pilots).mean() * payload)
 
@@ -81,7 +81,7 @@ def is_mostly_piloted(slot: Slot) -> Bool[Array, ""]:
 def pilots_alone(slot: Slot, log_odds: Float[Array, " N"]) -> Bool[Array, " N"]:
     """Whose pilot is there, while what is left of the payload has no power along its channel."""
     channels, L = slot.detection.channels, len(slot.link.pilots)
-    sample, _ = _sample(slot, slice(L, None))
+    sample, _ = sample_left(slot, slice(L, None))
     power = energy(channels).sum(axis=(1, 2))
     # The sum over the modes of h h^H is what the channel would add to the sample.
     shown = ((channels.conj() @ sample) * channels).real.sum(axis=(1, 2)) - power
@@ -93,7 +93,7 @@ def pilots_alone(slot: Slot, log_odds: Float[Array, " N"]) -> Bool[Array, " N"]:
 def payloads_alone(slot: Slot) -> Float[Array, ""]:
     """The packets with no pilot: those decoded, and a little if what is left seems to hold one."""
     L = len(slot.link.pilots)
-    (pilots, _), (payload, count) = _sample(slot, slice(L)), _sample(slot, slice(L, None))
+    (pilots, _), (payload, count) = sample_left(slot, slice(L)), sample_left(slot, slice(L, None))
     levels, axes = jnp.linalg.eigh(payload)
     usual = energy(slot.received.pilots).mean() * (levels[-1] - 1)
     lacking = jnp.vdot(axes[:, -1], pilots @ axes[:, -1]).real - 1 < MISSING * usual
@@ -114,7 +114,7 @@ def is_a_packet_left(slot: Slot) -> Bool[Array, ""]:
     return jnp.isnan(jnp.linalg.cholesky(edge - signal @ adjoint(signal) / symbols)[-1, -1])
 
 
-def _sample(slot: Slot, elements: slice) -> tuple[Array, Float[Array, ""]]:
+def sample_left(slot: Slot, elements: slice) -> tuple[Array, Float[Array, ""]]:
     """The covariance of what is left on these elements, and how many are usable."""
     signal = slot.left.signal[:, elements]
     count = jnp.maximum(slot.received.usable[elements].sum(dtype="float32"), 1)

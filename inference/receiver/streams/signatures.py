@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ....models.support.arrays import adjoint
 from ...beliefs.factoring import positive_inverse
 from ...beliefs.gaussian import energy
 from ...proposals.matrix_sites import each
 from ...proposals.sites import unit
 from ..forms import DIAGONAL, ISOTROPIC, in_form, trace
 from ..slot import Slot
+from .kinds import sample_left
 from .separation import LOADING, Covariance, Streams, matrix_of, squares, unanchored, white_shape
 
 # The likelihood is climbed by so many multiplicative steps, each raised to this power.
@@ -97,8 +97,7 @@ def _gains(
 ) -> Float[Array, " N"]:
     """The share of each signature that is in the payload: near 1 for a sender, and else near 0."""
     (N, _, M), L = channels.shape, len(slot.link.pilots)
-    signal, rows = slot.left.signal[:, L:], channels.reshape(-1, M)
-    sample = signal @ adjoint(signal) / slot.received.usable[L:].sum(dtype="float32").clip(min=1)
+    sample, rows = sample_left(slot, slice(L, None))[0], channels.reshape(-1, M)
 
     def step(_: Array, gains: Array) -> Array:
         model = squares(channels, gains) + matrix_of(gains @ errors, M)
